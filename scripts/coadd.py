@@ -1,0 +1,4 @@
+from compconv.pipeline.job import run_job
+from compconv.pipeline.outputs import coadd
+
+run_job(coadd, snakemake)

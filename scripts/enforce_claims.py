@@ -1,0 +1,4 @@
+from compconv.pipeline.job import run_job
+from compconv.pipeline.paper import enforce_claims
+
+run_job(enforce_claims, snakemake)

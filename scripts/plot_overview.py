@@ -1,0 +1,4 @@
+from compconv.pipeline.job import run_job
+from compconv.pipeline.plots import plot_overview
+
+run_job(plot_overview, snakemake)

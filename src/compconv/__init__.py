@@ -1,0 +1,53 @@
+"""Compressed convolution: one data set, thousands of similar kernels, at the price of a few."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from compconv.errors import CompconvWarning, InputError
+
+if TYPE_CHECKING:
+    from compconv.api import convolve, convolve_direct, decompose, prepare
+    from compconv.basis.selection import Basis
+    from compconv.kernels.reading import model_kernels, read_kernels
+    from compconv.kernels.sets import GridKernels, SphereKernels
+    from compconv.store.folder import open_store as open  # noqa: A004
+    from compconv.store.result import Result
+
+__version__ = "0.1.0"
+__all__ = [
+    "Basis",
+    "CompconvWarning",
+    "GridKernels",
+    "InputError",
+    "Result",
+    "SphereKernels",
+    "convolve",
+    "convolve_direct",
+    "decompose",
+    "model_kernels",
+    "open",
+    "prepare",
+    "read_kernels",
+]
+
+# Imported on first use: every pipeline job, and Snakemake itself, imports this package.
+_HOMES = {
+    "api": ("convolve", "convolve_direct", "decompose", "prepare"),
+    "basis.selection": ("Basis",),
+    "kernels.reading": ("model_kernels", "read_kernels"),
+    "kernels.sets": ("GridKernels", "SphereKernels"),
+    "store.folder": ("open",),
+    "store.result": ("Result",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            home = import_module(f"compconv.{module}")
+            return getattr(home, "open_store" if name == "open" else name)
+    raise AttributeError(f"module 'compconv' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from compconv.cli import main
+
+main()

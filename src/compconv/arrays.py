@@ -1,0 +1,105 @@
+"""Arrays that are read a block of rows at a time, so that no step holds a whole kernel set."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import numpy.typing as npt
+
+from compconv.errors import InputError
+from compconv.progress import progress
+
+Array = npt.NDArray[Any]
+
+# Small enough that a block and its residual stay in the cache.
+BLOCK_VALUES = 2**19
+
+
+class Rows(Protocol):
+    """An ndarray, a memory map, an HDF5 dataset or `LazyRows`."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+    def __getitem__(self, rows: slice, /) -> Array: ...
+
+
+@dataclass(frozen=True)
+class LazyRows:
+    """Rows that are computed or loaded each time they are asked for."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    load: Callable[[slice], Array]
+
+    def __getitem__(self, rows: slice) -> Array:
+        return self.load(slice(*rows.indices(self.shape[0])))
+
+
+def row_slices(shape: tuple[int, ...]) -> list[slice]:
+    step = max(1, BLOCK_VALUES // max(1, math.prod(shape[1:])))
+    return [slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step)]
+
+
+def flat_blocks(rows: Rows, label: str = "kernels") -> Iterator[tuple[slice, Array]]:
+    """Each block as a double-precision matrix with one row per kernel. Do not write to it."""
+    dtype = np.result_type(rows.dtype, np.float64)
+    for where in progress(row_slices(rows.shape), label):
+        block = np.asarray(rows[where], dtype)
+        yield where, block.reshape(len(block), -1)
+
+
+def in_memory_if_small(rows: Rows, most_bytes: int = 2**29) -> Rows:
+    if isinstance(rows, np.ndarray) or math.prod(rows.shape) * rows.dtype.itemsize > most_bytes:
+        return rows
+    loaded = np.empty(rows.shape, rows.dtype)
+    for where in row_slices(rows.shape):
+        loaded[where] = rows[where]
+    return loaded
+
+
+def take_rows(rows: Rows, indices: npt.ArrayLike) -> Array:
+    return np.concatenate([rows[index : index + 1] for index in np.atleast_1d(indices)])
+
+
+def numeric_array(values: Any, what: str) -> Array:
+    """`values` in native single or double precision, without a copy where possible."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError(f"{what}: the rows differ in length. Give a regular array.") from None
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{what} must be an array of numbers, not {type(values).__name__}.")
+    if array.dtype.kind == "c":
+        return array.astype("c8" if array.dtype.itemsize == 8 else "c16", copy=False)
+    single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
+    return array.astype("f4" if single else "f8", copy=False)
+
+
+def real_dtype(dtype: npt.DTypeLike) -> np.dtype[Any]:
+    return np.empty(0, dtype).real.dtype
+
+
+def complex_dtype(dtype: npt.DTypeLike) -> np.dtype[Any]:
+    return np.result_type(dtype, np.complex64)
+
+
+def with_precision(array: Array, precision: npt.DTypeLike) -> Array:
+    """Real or complex as it was, in the precision of `precision`."""
+    dtype = complex_dtype(precision) if np.iscomplexobj(array) else real_dtype(precision)
+    return array.astype(dtype, copy=False)
+
+
+def squared_magnitude(array: Array) -> Array:
+    squares: Array = array.real**2 + array.imag**2 if np.iscomplexobj(array) else array * array
+    return squares
+
+
+def rms(array: Array) -> float:
+    """Summed in double precision a piece at a time, as maps can be gigabytes."""
+    flat = array.reshape(-1)
+    pieces = (with_precision(flat[where], np.float64) for where in row_slices(flat.shape))
+    return math.sqrt(sum(np.vdot(piece, piece).real for piece in pieces) / flat.size)

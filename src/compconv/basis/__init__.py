@@ -1,0 +1,1 @@
+"""Weights, decomposition and mode selection: linear algebra that knows no geometry."""

@@ -1,0 +1,129 @@
+"""The eigenmodes of a weighted kernel set, by a seeded randomised SVD.
+
+The paper's two covariance matrices are the Gram matrices of the weighted kernel matrix. Working
+on that matrix itself keeps the digits that squaring it would lose, and reads it block by block.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from compconv.arrays import Array, Rows, flat_blocks
+from compconv.basis.weights import Weights
+
+FIRST_RANK = 24
+# The last columns of a randomised SVD have not converged, and are never offered as modes.
+OVERSAMPLING = 8
+# Directions weaker than this share of the strongest are rounding noise.
+RANK_CUTOFF = 4e-15
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """kernels ~ coefficients @ modes, strongest mode first. Modes are flat, of unit length."""
+
+    modes: Array
+    coefficients: Array
+    eigenvalues: Array
+    # How many leading modes can be trusted; all of them once the kernels' span is exhausted.
+    n_usable: int
+
+    @property
+    def is_complete(self) -> bool:
+        return self.n_usable == len(self.modes)
+
+
+def growing_decompositions(
+    rows: Rows, weights: Weights, *, least: int, most: int
+) -> Iterator[Decomposition]:
+    """Ever larger decompositions, until one is complete or has `most` usable modes."""
+    rank = max(FIRST_RANK, least + OVERSAMPLING)
+    while True:
+        found = decompose_rows(rows, weights, rank)
+        yield found
+        if found.is_complete or found.n_usable >= most:
+            return
+        rank = min(2 * rank, most + OVERSAMPLING)
+
+
+def decompose_rows(rows: Rows, weights: Weights, rank: int) -> Decomposition:
+    count = rows.shape[0]
+    exact = count <= 3 * rank
+    mixing = np.eye(count) if exact else np.random.default_rng(0).standard_normal((count, rank))
+    # The search sees every kernel at unit norm, so that a faint one is found as well as any.
+    inverse_norms = np.divide(1, weights.norms, out=np.zeros(count), where=weights.norms > 0)
+    span, coordinates = _project(rows, weights, mixing * inverse_norms[:, None])
+    for _ in range(0 if exact else 3):
+        mixing, triangle = np.linalg.qr(coordinates * inverse_norms[:, None])
+        span, coordinates = _project(rows, weights, mixing * inverse_norms[:, None])
+        strengths = np.abs(np.diag(triangle))
+        if strengths[-1] <= 1e-2 * strengths[max(0, len(strengths) - OVERSAMPLING - 1)] + 1e-6:
+            break  # A steep spectrum has converged after one power iteration.
+    complete = exact or len(span) < rank
+    modes, coefficients, singular_values = _rotate_to_eigenmodes(span, coordinates, weights)
+    n_usable = len(modes) if complete else max(1, min(len(modes), rank - OVERSAMPLING))
+    return Decomposition(*_standardise(modes, coefficients), singular_values**2, n_usable)
+
+
+def _project(rows: Rows, weights: Weights, mixing: Array) -> tuple[Array, Array]:
+    """Combine kernels into a span that is orthonormal under the weights; give their coordinates.
+
+    The span stays a combination of kernels: the weights can be zero, so are never divided by.
+    """
+    span = np.zeros((mixing.shape[1], math.prod(rows.shape[1:])), np.result_type(rows.dtype, "f8"))
+    for where, block in flat_blocks(rows):
+        span += mixing[where].conj().T @ block
+    frame, dual = _orthonormal_frame(span, weights)
+    coordinates = [weights.form.features(block) @ dual for _, block in flat_blocks(rows)]
+    return frame @ span, np.concatenate(coordinates)
+
+
+def _orthonormal_frame(span: Array, weights: Weights) -> tuple[Array, Array]:
+    """`frame @ span` is orthonormal, and `features @ dual` are the coordinates in it."""
+    root = np.sqrt(weights.columns)
+    weighted = weights.form.features(span) * root
+    right, strengths, left = np.linalg.svd(weighted.T, full_matrices=False)
+    if strengths[0] == 0:
+        return np.zeros((1, len(span))), np.zeros((len(root), 1))
+    kept = strengths > RANK_CUTOFF * strengths[0]
+    return left[kept].conj() / strengths[kept, None], right[:, kept].conj() * root[:, None]
+
+
+def _rotate_to_eigenmodes(
+    span: Array, coordinates: Array, weights: Weights
+) -> tuple[Array, Array, Array]:
+    if weights.form.positive_parts is not None and span.any():
+        # The span was found under stand-in weights: make it orthonormal under the exact ones.
+        features = weights.form.features(span)
+        values, vectors = np.linalg.eigh((features * weights.exact_columns) @ features.conj().T)
+        root = np.sqrt(np.maximum(values, 1e-14 * max(values[-1], 1)))
+        span, coordinates = (vectors / root).conj().T @ span, coordinates @ (vectors * root)
+    triangle = np.linalg.qr(coordinates * weights.row_scale[:, None], mode="r")
+    _, singular_values, rotation = np.linalg.svd(triangle)
+    return rotation @ span, coordinates @ rotation.conj().T, singular_values
+
+
+def _standardise(modes: Array, coefficients: Array) -> tuple[Array, Array]:
+    """Unit length, and a phase fixed by the first large entry: the largest is often a tie."""
+    size = np.abs(modes)
+    first_large = np.argmax(size >= 0.7 * size.max(axis=1, keepdims=True), axis=1)
+    scale = np.sign(modes[np.arange(len(modes)), first_large]) * np.linalg.norm(modes, axis=1)
+    scale[scale == 0] = 1
+    return modes / scale[:, None], coefficients * scale
+
+
+def fit_coefficients(rows: Rows, modes: Array, weights: Weights) -> Array:
+    """The weighted least-squares fit of each kernel by `modes`, under its own weights."""
+    features = weights.form.features
+    # Normal equations are safe in this nearly orthonormal frame, and only there.
+    frame, _ = _orthonormal_frame(modes, weights)
+    axes = features(frame @ modes)
+    fitted = []
+    for where, block in flat_blocks(rows):
+        own = np.atleast_2d(weights.of_rows(where))
+        gram = np.array([(axes * weight) @ axes.conj().T for weight in own])
+        overlap = (features(block) * own) @ axes.conj().T
+        fitted.append((overlap[:, None] @ np.linalg.pinv(gram, hermitian=True))[:, 0] @ frame)
+    return np.concatenate(fitted)

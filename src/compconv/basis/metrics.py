@@ -1,0 +1,128 @@
+"""Each kernel's truncation error, always from its true residual and never from eigenvalues."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from compconv.arrays import Array, Rows, flat_blocks, squared_magnitude
+from compconv.basis.decomposition import Decomposition, fit_coefficients
+from compconv.basis.weights import SignalForm, Weights
+
+METRICS = ("rms", "peak", "total")
+
+
+def overall_error(errors: Array, metric: str) -> float:
+    """The one number that a tolerance bounds."""
+    return float(np.linalg.norm(errors) if metric == "total" else errors.max())
+
+
+def rms_errors(rows: Rows, modes: Array, coefficients: Array, form: SignalForm) -> Array:
+    """Relative rms errors with shape (kernels, parts)."""
+    wrong, whole = [], []
+    for where, block in flat_blocks(rows, "errors"):
+        wrong.append(form.mean_squares(block - coefficients[where] @ modes))
+        whole.append(form.mean_squares(block))
+    return np.sqrt(np.concatenate(wrong) / _references(np.concatenate(whole)))
+
+
+def _references(whole: Array) -> Array:
+    """The mean squares that errors are relative to.
+
+    An output that is exactly zero, such as Q and U of an unpolarised detector, is measured
+    against the set's typical one.
+    """
+    typical = [np.median(part[part > 0]) if part.any() else np.inf for part in whole.T]
+    return np.where(whole > 0, whole, typical)
+
+
+def _squares_by_mode_count(rows: Rows, found: Decomposition, form: SignalForm) -> Array:
+    """Mean-square errors for 0, 1, 2, ... modes in one pass, as (kernels, parts, counts).
+
+    Starts from the residual of all modes and adds dropped modes back, last first. Nothing large
+    is subtracted, so small errors keep their digits.
+    """
+    mode_features = form.features(found.modes)
+    duals = [(mode_features * part).conj().T for part in form.parts]
+    grams = [mode_features @ dual for dual in duals]
+    couplings = [2 * np.tril(gram, -1) + np.diag(np.diag(gram)) for gram in grams]
+    table = np.empty((rows.shape[0], len(duals), len(found.modes) + 1))
+    for where, block in flat_blocks(rows, "errors"):
+        coefficients = found.coefficients[where]
+        residual = coefficients @ found.modes
+        residual = form.features(np.subtract(block, residual, out=residual))
+        table[where, :, -1] = squared_magnitude(residual) @ form.parts.T
+        for part, (dual, coupling) in enumerate(zip(duals, couplings, strict=True)):
+            steps = coefficients.conj() * (2 * (residual @ dual) + coefficients @ coupling)
+            table[where, part, :-1] = steps.real
+    backwards = table[:, :, ::-1]
+    np.cumsum(backwards, axis=2, out=backwards)
+    if len(duals) > 1:
+        # One part of a kernel can be exactly zero, which the sum above gives only to rounding.
+        table[:, :, 0] = np.concatenate([form.mean_squares(b) for _, b in flat_blocks(rows)])
+    return np.maximum(table, 0, out=table)
+
+
+class Truncations:
+    """The coefficients and errors of a decomposition that is cut after any number of modes."""
+
+    def __init__(self, rows: Rows, found: Decomposition, weights: Weights) -> None:
+        self.rows, self.found, self.weights = rows, found, weights
+        self._tables: dict[int, tuple[SignalForm, Array, Array]] = {}
+        self._refitted: Array | None = None
+
+    def coefficients(self, n_modes: int) -> Array:
+        if self.weights.own_shape is None:
+            return self.found.coefficients[:, :n_modes]
+        if self._refitted is None or self._refitted.shape[1] != n_modes:
+            self._refitted = fit_coefficients(self.rows, self.found.modes[:n_modes], self.weights)
+        return self._refitted
+
+    def errors(self, n_modes: int, metric: str) -> Array:
+        if metric == "rms":
+            return self.rms(n_modes, self.weights.form)
+        return self._peak(n_modes) if metric == "peak" else self._share_of_total(n_modes)
+
+    def rms(self, n_modes: int, form: SignalForm) -> Array:
+        """Each kernel's relative rms error under `form`, in the worse of its parts."""
+        if self.weights.own_shape is not None:
+            modes = self.found.modes[:n_modes]
+            by_part = rms_errors(self.rows, modes, self.coefficients(n_modes), form)
+        else:
+            if id(form) not in self._tables:
+                table = _squares_by_mode_count(self.rows, self.found, form)
+                self._tables[id(form)] = form, table, _references(table[:, :, 0])
+            _, table, references = self._tables[id(form)]
+            by_part = np.sqrt(table[:, :, n_modes] / references)
+        worse: Array = by_part.max(axis=1)
+        return worse
+
+    def _peak(self, n_modes: int) -> Array:
+        coefficients, modes = self.coefficients(n_modes), self.found.modes[:n_modes]
+        errors = np.zeros(self.rows.shape[0])
+        for where, block in flat_blocks(self.rows, "errors"):
+            peaks = np.abs(block).max(axis=1)
+            deviations = np.abs(block - coefficients[where] @ modes).max(axis=1)
+            np.divide(deviations, peaks, out=errors[where], where=peaks > 0)
+        return errors
+
+    @cached_property
+    def _weighted_squares(self) -> Array:
+        form = replace(self.weights.form, parts=self.weights.exact_columns[None])
+        return _squares_by_mode_count(self.rows, self.found, form)[:, 0]
+
+    def _share_of_total(self, n_modes: int) -> Array:
+        """Each kernel's part in the paper's criterion. The parts add up in quadrature."""
+        if self.weights.own_shape is None:
+            wrong, whole = self._weighted_squares[:, n_modes], self._weighted_squares[:, 0]
+        else:
+            coefficients, modes = self.coefficients(n_modes), self.found.modes[:n_modes]
+            wrong, whole = np.empty((2, self.rows.shape[0]))
+            for where, block in flat_blocks(self.rows, "errors"):
+                own = self.weights.of_rows(where)
+                for sums, values in ((wrong, block - coefficients[where] @ modes), (whole, block)):
+                    squares = squared_magnitude(self.weights.form.features(values))
+                    sums[where] = (squares * own).sum(axis=1)
+        variance = self.weights.row_scale**2
+        shares: Array = variance * wrong / (variance @ whole or 1)
+        return np.sqrt(shares)

@@ -1,0 +1,119 @@
+"""What counts as an error: the signal's quadratic form, and the noise that rescales it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from compconv.arrays import Array, Rows, flat_blocks, numeric_array, squared_magnitude
+from compconv.errors import InputError
+
+
+def _unchanged(block: Array) -> Array:
+    return block
+
+
+@dataclass(frozen=True)
+class SignalForm:
+    """The mean square of a kernel's output: sum_f parts[p, f] |features(kernel)[f]|^2.
+
+    There is one part p for temperature and, where it exists, one for polarisation.
+    """
+
+    parts: Array
+    features: Callable[[Array], Array] = _unchanged
+    # Exact weights may be negative one by one. These are a smooth stand-in with a square root.
+    positive_parts: Array | None = None
+    # Which entry of a noise spectrum belongs to each feature; None where noise must be white.
+    noise_index: Array | None = None
+    # Whether a signal was given. Without one the parts are not rebalanced: it is the plain SVD.
+    has_signal: bool = True
+
+    def mean_squares(self, block: Array) -> Array:
+        """Shape (kernels, parts)."""
+        squares: Array = squared_magnitude(self.features(block)) @ self.parts.T
+        return np.maximum(squares, 0)
+
+
+@dataclass(frozen=True)
+class Weights:
+    """Signal over noise. Kernel n, feature f has weight row_scale[n]^2 * columns[f]."""
+
+    form: SignalForm
+    columns: Array
+    exact_columns: Array
+    row_scale: Array
+    # Each kernel's weighted norm, before `row_scale`.
+    norms: Array
+    # Where the noise does not separate: what multiplies `columns`, as (n, noise entries).
+    own_shape: Array | None = None
+
+    def of_rows(self, where: slice) -> Array:
+        """The true weights of a block, before `row_scale`."""
+        if self.own_shape is None:
+            return self.exact_columns
+        weights: Array = self.columns * self.own_shape[where][:, self.form.noise_index]
+        return weights
+
+
+def build_weights(rows: Rows, form: SignalForm, noise: Any = None) -> Weights:
+    row_scale, shared, own_shape = _split_noise(noise, rows.shape[0], form)
+    positive = (form.parts if form.positive_parts is None else form.positive_parts) * shared
+    noise_weighted = replace(form, parts=positive)
+    squares = np.concatenate([noise_weighted.mean_squares(block) for _, block in flat_blocks(rows)])
+    balance = np.ones(len(positive))
+    if form.has_signal:
+        # Each part gets the same say, or polarisation would be lost under temperature.
+        totals = row_scale**2 @ squares
+        np.divide(totals.max(), totals, out=balance, where=totals > 0)
+    return Weights(
+        form=form,
+        columns=balance @ positive,
+        exact_columns=balance @ form.parts * shared,
+        row_scale=row_scale,
+        norms=np.sqrt(squares @ balance),
+        own_shape=own_shape,
+    )
+
+
+def _split_noise(noise: Any, count: int, form: SignalForm) -> tuple[Array, Array, Array | None]:
+    """Write 1/noise as row_scale^2 * shared * own_shape, with own_shape None if it can be 1."""
+    white = np.ones(form.parts.shape[1])
+    if noise is None:
+        return np.ones(count), white, None
+    inverse = _inverse_noise(noise, count, form)
+    if inverse.shape[1] == 1:
+        return np.sqrt(np.broadcast_to(inverse[:, 0], count)), white, None
+    if len(inverse) == 1:
+        return np.ones(count), inverse[0, form.noise_index], None
+    amplitude = np.sqrt(inverse)
+    shape = (amplitude / np.linalg.norm(amplitude, axis=1, keepdims=True)).mean(axis=0)
+    scale = amplitude @ shape / (shape @ shape)
+    separable = np.outer(scale, shape) ** 2
+    ratio = np.divide(inverse, separable, out=np.ones_like(inverse), where=separable > 0)
+    own_shape = ratio if np.abs(ratio - 1).max() > 1e-6 else None
+    return scale, (shape**2)[form.noise_index], own_shape
+
+
+def _inverse_noise(noise: Any, count: int, form: SignalForm) -> Array:
+    """1/noise with shape (1 or n, 1 or entries)."""
+    given = numeric_array(noise, "noise")
+    power = np.atleast_2d(given)
+    entries = 1 if form.noise_index is None else int(form.noise_index.max()) + 1
+    fits = power.ndim == 2 and len(power) in (1, count) and power.shape[1] in (1, entries)
+    if not fits or np.iscomplexobj(power):
+        spectra = f", ({entries},) or ({count}, {entries})" if entries > 1 else ""
+        raise InputError(f"noise has shape {given.shape}. Give real ({count}, 1){spectra}.")
+    unused = np.zeros(power.shape[1], bool)
+    if form.noise_index is not None and power.shape[1] > 1:
+        unused = np.bincount(form.noise_index, form.parts.sum(axis=0)) == 0
+    bad = ~(power > 0) & ~((power == 0) & unused)
+    if bad.any() or np.isinf(power).all(axis=1).any():
+        row, column = np.argwhere(bad if bad.any() else np.isinf(power))[0]
+        raise InputError(
+            f"noise is {power[row, column]} in row {row}, column {column}. "
+            "Noise power must be positive wherever there is signal."
+        )
+    inverse: Array = np.divide(1.0, power, out=np.zeros(power.shape), where=power > 0, dtype=float)
+    return inverse

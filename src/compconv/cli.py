@@ -1,0 +1,153 @@
+"""The `compconv` command."""
+
+import hashlib
+import json
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+
+from compconv import __version__
+from compconv.errors import InputError, file_error
+
+PACKAGE = Path(__file__).parent
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            raise click.ClickException(str(error)) from None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__)
+def main() -> None:
+    """Convolve one sky with thousands of beams at the price of a few."""
+
+
+def checkout() -> Path:
+    """The folder with the Snakefile: inside a wheel, or the source tree itself."""
+    return PACKAGE / "checkout" if (PACKAGE / "checkout").is_dir() else PACKAGE.parents[1]
+
+
+@main.command(context_settings={"ignore_unknown_options": True, "help_option_names": ["--help"]})
+@click.argument("options", nargs=-1, type=click.UNPROCESSED)
+def run(options: tuple[str, ...]) -> None:
+    """Run the workflow in this folder. OPTIONS go to Snakemake, as in `run --cores 2`.
+
+    The config is --configfile, else config.yaml, else the Planck and Keck examples.
+    `--profile slurm` and `--profile generic` name the packaged cluster profiles.
+    """
+    command = [sys.executable, "-m", "snakemake", "--snakefile", str(checkout() / "Snakefile")]
+    arguments = snakemake_arguments(list(options))
+    os.execv(sys.executable, [*command, *arguments])
+
+
+def snakemake_arguments(options: list[str]) -> list[str]:
+    """Swap config files for a plain copy, as Snakemake's own reader trips over many encodings."""
+    words = [
+        part
+        for word in options
+        for part in (
+            word.split("=", 1) if word.startswith(("--configfile", "--profile")) else [word]
+        )
+    ]
+    arguments, files = [], []
+    while words:
+        word = words.pop(0)
+        if word in ("--configfile", "--configfiles") and words and not words[0].startswith("-"):
+            files.append(words.pop(0))
+            while words and not words[0].startswith("-") and _is_config(words[0]):
+                files.append(words.pop(0))
+        elif word == "--profile" and words and not Path(words[0]).exists():
+            name = words.pop(0)
+            packaged = checkout() / "profiles" / Path(name).name
+            arguments += [word, str(packaged) if packaged.is_dir() else name]
+        else:
+            arguments.append(word)
+    if not files:
+        return arguments
+    from compconv.config.runs import read_settings
+    from compconv.formats.atomic import write_text
+
+    text = json.dumps(read_settings(files), ensure_ascii=False)
+    copy = Path(".snakemake", "compconv", f"{hashlib.sha256(text.encode()).hexdigest()[:16]}.json")
+    write_text(copy, text)
+    end = arguments.index("--") if "--" in arguments else len(arguments)
+    return [*arguments[:end], "--configfile", str(copy.resolve()), *arguments[end:]]
+
+
+def _is_config(word: str) -> bool:
+    return word.lower().endswith((".yaml", ".yml", ".json")) and not word.startswith("results/")
+
+
+@main.command()
+@click.argument("folder", default=".", type=click.Path(file_okay=False, path_type=Path))
+def init(folder: Path) -> None:
+    """Write a small config.yaml to start from."""
+    from compconv.formats.atomic import write_text
+
+    path = folder / "config.yaml"
+    if path.exists():
+        raise file_error(path, "exists already, and was left as it is. Move it away first.")
+    write_text(path, (PACKAGE / "data" / "starter.yaml").read_text(encoding="utf-8"))
+    click.echo(f"Wrote {path}. Next, in its folder: compconv run --cores 2")
+
+
+@main.command()
+@click.argument("store", type=click.Path(path_type=Path))
+def info(store: Path) -> None:
+    """Check every file of a STORE, and describe it."""
+    from compconv.errors import listing
+    from compconv.store.folder import open_store
+    from compconv.validation.verdict import size_text
+
+    result = open_store(store)
+    basis, worst = result.basis, int(result.errors.argmax())
+    stored = sum(output.nbytes for output in result.mode_outputs)
+    goal = f"{basis.tolerance:g} ({basis.metric})" if basis.tolerance else "none"
+    lines = {
+        "kernels": f"{len(result)}: {listing(result.names, 5)}",
+        "modes": "none: direct convolution"
+        if basis.is_direct
+        else f"{result.n_modes}, {size_text(stored)}",
+        "outputs": f"{result.layout.domain}, {result.dtype}, shape {result.shape}",
+        "tolerance": goal,
+        "worst error": f"{result.errors[worst]:.2g} rms, for {result.names[worst]!r}",
+        "written": f"{result.provenance['created'][:19]} by compconv {result.provenance['compconv']}",
+    }
+    for label, text in lines.items():
+        click.echo(f"{label:<13}{text}")
+
+
+@main.command()
+@click.argument("store", type=click.Path(path_type=Path))
+@click.argument("name")
+@click.option("-o", "--output", type=click.Path(path_type=Path), help="Default: NAME.fits, here.")
+@click.option("--overwrite", is_flag=True, help="Replace the output file if it exists.")
+def extract(store: Path, name: str, output: Path | None, overwrite: bool) -> None:
+    """Write the output of detector NAME from a STORE, as FITS or as .npy."""
+    import numpy as np
+
+    from compconv.formats.atomic import atomic_path
+    from compconv.formats.names import file_stems
+    from compconv.store.export import write_detectors
+    from compconv.store.folder import open_store
+
+    result = open_store(store)
+    position = result.names.position(name)
+    output = output or Path(file_stems(result.names)[position] + result.domain.output_suffix)
+    if output.is_dir() or (output.exists() and not overwrite):
+        raise file_error(output, "exists already. Choose another with -o, or pass --overwrite.")
+    if output.suffix == ".npy":
+        with atomic_path(output) as partial, partial.open("wb") as file:
+            np.save(file, result[position])
+    else:
+        write_detectors(result, [position], [output])
+    click.echo(f"Wrote {output} (relative rms error {result.errors[position]:.2g})")

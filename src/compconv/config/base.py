@@ -1,0 +1,109 @@
+"""A strict model that forgives spelling: unknown keys are errors, case and number styles are not."""
+
+import re
+from difflib import get_close_matches
+from typing import Annotated, Any, Literal, Self, get_args, get_origin
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
+
+from compconv.errors import InputError
+from compconv.formats.numbers import parse_number
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    parsed = parse_number(value) if isinstance(value, str) else None
+    return value if parsed is None else parsed
+
+
+def _whole_number(value: Any) -> Any:
+    if isinstance(value, str) and re.fullmatch(r"\s*[0-9]{1,3}[.,][0-9]{3}\s*", value):
+        raise ValueError(f"write {value!r} without a separator")
+    return value if isinstance(value, str) and value.isdecimal() else _number(value)
+
+
+def _as_list(value: Any) -> Any:
+    items = value if isinstance(value, list | tuple) else [value]
+    return [item if item is None or isinstance(item, dict | list) else str(item) for item in items]
+
+
+Number = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+Whole = Annotated[int, BeforeValidator(_whole_number)]
+Count = Annotated[Whole, Field(ge=1)]
+Seed = Annotated[Whole, Field(ge=0)]
+Texts = Annotated[list[str], BeforeValidator(_as_list), Field(min_length=1)]
+Positives = Annotated[list[Positive], BeforeValidator(_as_list), Field(min_length=1)]
+AngleUnit = Literal["rad", "deg", "arcmin", "arcsec"]
+
+
+def plain_key(key: object) -> str:
+    """Either case, and either spelling of polarisation and normalise."""
+    return re.sub(r"(?<=polari)z|(?<=normali)z", "s", str(key).strip().lower())
+
+
+def choices(annotation: Any) -> list[Any]:
+    if get_origin(annotation) is Literal:
+        return list(get_args(annotation))
+    return [choice for part in get_args(annotation) for choice in choices(part)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        str_strip_whitespace=True,
+        coerce_numbers_to_str=True,
+        use_attribute_docstrings=True,
+        defer_build=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tidy(cls, given: Any) -> Any:
+        if given is None:
+            return {}
+        if not isinstance(given, dict):
+            if isinstance(given, cls):
+                return given
+            raise ValueError(f"must be a mapping with keys from: {', '.join(cls.model_fields)}")
+        tidied = {}
+        for written, value in given.items():
+            key = plain_key(written)
+            if key not in cls.model_fields:
+                close = get_close_matches(key, cls.model_fields, n=1)
+                hint = f"Did you mean `{close[0]}`? " if close else ""
+                raise ValueError(
+                    f"unknown key `{written}`. {hint}Valid keys: {', '.join(cls.model_fields)}"
+                )
+            if key in tidied:
+                raise ValueError(f"`{key}` is given twice. Remove one")
+            is_word = isinstance(value, str) and value.strip().lower() in choices(
+                cls.model_fields[key].annotation
+            )
+            tidied[key] = value.strip().lower() if is_word else value
+        return tidied
+
+    @classmethod
+    def checked(cls, given: Any, source: str) -> Self:
+        """Validate, and report the first fault as one line that names `source` and the key."""
+        try:
+            return cls.model_validate(given)
+        except ValidationError as faults:
+            fault = faults.errors()[0]
+        # Pydantic puts the names of union members among the keys; those end in a bracket.
+        keys = [str(key) for key in fault["loc"] if not str(key).endswith("]")]
+        problem = fault["msg"].removeprefix("Value error, ")
+        if fault["type"] == "missing":
+            problem = "this key is required"
+        elif fault["type"] != "value_error":
+            problem = f"{problem[0].lower()}{problem[1:]}, not {str(fault['input'])[:60]!r}"
+        raise InputError(f"{source}: {'.'.join(keys) or 'top level'}: {problem}.")

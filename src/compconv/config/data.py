@@ -1,0 +1,87 @@
+"""The `data` section: files, or a seeded simulation."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from compconv.config.base import Count, Positive, Section, Seed, Texts, Whole
+from compconv.limits import MAX_LMAX, MAX_NSIDE
+
+Multipole = Annotated[Whole, Field(ge=0, le=MAX_LMAX)]
+
+
+class SpectrumFile(Section):
+    """A table of power spectra. A bare path stands for `{path: ...}`."""
+
+    path: str
+    """A file as CAMB, CLASS, Planck or healpy write it."""
+    form: Literal["cl", "dl"] | None = None
+    """Whether it holds C_l or l(l+1) C_l / 2 pi, where the file does not show that."""
+
+
+Spectrum = Annotated[
+    SpectrumFile,
+    BeforeValidator(lambda given: {"path": given} if isinstance(given, str) else given),
+]
+
+
+def _listed(given: Any) -> Any:
+    return given if isinstance(given, list) else [given]
+
+
+class Simulation(Section):
+    """A Gaussian sky."""
+
+    seed: Annotated[list[Seed], BeforeValidator(_listed), Field(min_length=1)] = [0]
+    """One seed, or a list of them for many skies."""
+    spectrum: Spectrum | None = None
+    """By default the built-in lensed LCDM spectrum, in uK^2."""
+    lmin: Multipole = 0
+    """A high-pass: there is no power below this multipole."""
+
+
+class DataConfig(Section):
+    """Give `path` or `simulate`."""
+
+    path: Texts | None = None
+    """A HEALPix map, a_lm, image or series. A pattern or a list gives many skies."""
+    simulate: Simulation | None = None
+    """A full sky with `nside`, or a periodic flat one with `pixels` and `pixel_arcmin`."""
+    nside: Annotated[Count, Field(le=MAX_NSIDE)] | None = None
+    """Of the outputs. A map's own by default."""
+    lmax: Multipole | None = None
+    """The band limit. By default that of the a_lm, or as far as both map and windows go."""
+    pixels: Annotated[Count, Field(ge=2, le=32_768)] | None = None
+    """The side of a simulated flat sky."""
+    pixel_arcmin: Positive | None = None
+    """The pixel size of a flat sky that has no WCS."""
+    polarisation: bool | None = None
+    """Convolve I, Q and U. By default: if a data file has them, and the kernels serve them."""
+    precision: Literal["float32", "float64"] | None = None
+    """Of the outputs. By default a file's own, and float32 for a simulation."""
+    boundary: Literal["zero", "wrap"] = "zero"
+    """What lies past the edge of a grid."""
+    iterations: Annotated[Whole, Field(ge=0, le=100)] = 3
+    """Of a map's harmonic analysis, as in healpy."""
+    unit: str | None = None
+    """For the outputs' headers, where the file has none. Values are never converted."""
+    frame: Literal["galactic", "equatorial", "ecliptic"] | None = None
+    """The coordinate frame, where the file has none."""
+    ordering: Literal["ring", "nested"] | None = None
+    """Of a map whose file does not say."""
+    polcconv: Literal["cosmo", "iau"] | None = None
+    """The sign of U, where the file does not say. COSMO by default."""
+    geometry: Literal["sphere", "grid"] | None = None
+    """What a bare array is. By default a map if its length fits one."""
+    dataset: str | None = None
+    """The array in an HDF5 or .npz file, or the HDU in a FITS file, where there are several."""
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if (self.path is None) == (self.simulate is None):
+            raise ValueError("give either `path: FILE` or `simulate: {seed: 0}`")
+        if self.simulate and (self.nside is None) == (self.pixels is None):
+            raise ValueError("a simulation needs either `nside` (sphere) or `pixels` (flat sky)")
+        if self.pixels and not (self.simulate and self.pixel_arcmin):
+            raise ValueError("`pixels` goes with `simulate` and `pixel_arcmin`")
+        return self

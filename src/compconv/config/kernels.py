@@ -1,0 +1,133 @@
+"""The `kernels` section: files, or one of the built-in models."""
+
+from fnmatch import fnmatchcase
+from typing import Annotated, Any, Literal
+
+from pydantic import Discriminator, Field, Tag
+
+from compconv.config.base import (
+    AngleUnit,
+    Count,
+    Positive,
+    Positives,
+    Section,
+    Seed,
+    Texts,
+    plain_key,
+)
+from compconv.limits import MAX_KERNELS, MAX_STAMP_SIDE
+
+StampSide = Annotated[Count, Field(le=MAX_STAMP_SIDE)]
+
+
+class Units(Section):
+    """For columns whose unit neither the file nor the column's name gives."""
+
+    width: AngleUnit | None = None
+    """Of `fwhm` or `sigma`."""
+    angle: AngleUnit | None = None
+    """Of the beam's and the polariser's angle."""
+    offset: AngleUnit | None = None
+    """Of the beam centre's offsets."""
+    radius: AngleUnit | None = None
+    """Of a radial profile's first column."""
+
+
+class KernelSource(Section):
+    """Keys that files and models share."""
+
+    detectors: Texts | None = None
+    """Keep only the detectors whose names match one of these patterns, such as `217-*`."""
+    normalise: Literal["gain", "peak", "none"] = "gain"
+    """Unit gain (B_0 = 1, or a stamp that sums to 1), unit peak, or as given."""
+    stamp_pixels: StampSide | None = None
+    """The side of stamps that are drawn or resampled. By default they are wide enough."""
+
+    def selects(self, *spellings: str) -> bool:
+        return self.detectors is None or any(
+            name == pattern or fnmatchcase(name.lower(), pattern.lower())
+            for name in spellings
+            for pattern in self.detectors
+        )
+
+
+class KernelFiles(KernelSource):
+    """Kernels from files. A file's format is told from its content."""
+
+    path: Texts
+    """A file, a pattern such as `"beams/*.fits"`, or a list of those."""
+    columns: Texts | None = None
+    """The columns that are detectors, by label or by position from 1."""
+    dataset: str | None = None
+    """The array in an HDF5 or .npz file, or the HDU in a FITS file, where there are several."""
+    squared: bool = False
+    """The columns hold B_l squared. Planck's `Wl` files are recognised without this."""
+    ellipticity: Literal["axis_ratio", "keck"] | None = None
+    """What a table's ellipticity is: a/b, or Keck's (a^2 - b^2)/(a^2 + b^2)."""
+    units: Units = Units()
+    """Units of angles that the file leaves unstated."""
+    stamp_pixel_arcmin: Positive | None = None
+    """The pixel size of beam maps whose file does not state it."""
+    resample: bool = False
+    """Resample beam maps whose pixel size differs from the data's, instead of refusing them."""
+    same_window_for_polarisation: bool = False
+    """Use a temperature window for E and B too, instead of refusing it."""
+    encoding: str | None = None
+    """The code page of text that is not Unicode, such as `cp1250`."""
+
+
+class Planck217Model(KernelSource):
+    """Six symmetrised Gaussian stand-ins for Planck's 217 GHz windows."""
+
+    model: Literal["planck217"]
+
+
+class KeckModel(KernelSource):
+    """Elliptical Gaussians drawn from the widths and ellipticities of Keck's five receivers."""
+
+    model: Literal["keck"]
+    count: Annotated[Count, Field(le=MAX_KERNELS)] = 2480
+    """The number of detectors."""
+    seed: Seed = 0
+    """Of the draw."""
+
+
+class GaussianModel(KernelSource):
+    """Circular Gaussians."""
+
+    model: Literal["gaussian"]
+    fwhm_arcmin: Positives
+    """One width per detector."""
+    names: Texts | None = None
+    """One name per detector. By default they are named after their widths."""
+
+
+MODELS: dict[str, type[KernelSource]] = {
+    "planck217": Planck217Model,
+    "keck": KeckModel,
+    "gaussian": GaussianModel,
+}
+
+
+def _source_tag(given: Any) -> str | None:
+    if isinstance(given, Section):
+        given = given.model_dump()
+    if not isinstance(given, dict):
+        return None
+    model = {plain_key(key): value for key, value in given.items()}.get("model")
+    return (
+        "[files]" if model is None else f"[{model}]".lower() if plain_key(model) in MODELS else None
+    )
+
+
+KernelConfig = Annotated[
+    Annotated[KernelFiles, Tag("[files]")]
+    | Annotated[Planck217Model, Tag("[planck217]")]
+    | Annotated[KeckModel, Tag("[keck]")]
+    | Annotated[GaussianModel, Tag("[gaussian]")],
+    Discriminator(
+        _source_tag,
+        custom_error_type="kernel_source",
+        custom_error_message=f"Give {{path: FILES}}, or {{model: NAME}} with {', '.join(MODELS)}",
+    ),
+]

@@ -1,0 +1,164 @@
+"""A run's sections, and the config as a whole."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from compconv.config.base import Count, Number, Section, Texts, Whole
+from compconv.config.data import DataConfig, Spectrum
+from compconv.config.kernels import KernelConfig
+from compconv.errors import file_error
+from compconv.formats.yaml_config import read_yaml
+
+RUN_PATTERN = r"\w[\w.+-]*"
+# A copy of a config names its original under this key, so that errors point to the original.
+SOURCE_KEY = "_copy_of"
+Fraction = Annotated[Number, Field(gt=0, lt=1)]
+
+
+class BasisConfig(Section):
+    """How the modes are found, and how many are kept."""
+
+    method: Literal["optimal", "svd"] = "optimal"
+    """Weight the kernels by signal over noise, or not at all."""
+    signal: Spectrum | Literal["data", "fiducial", "scale_invariant"] = "data"
+    """The data's own power, the built-in LCDM spectrum, C_l = 1/(l(l+1)), or a spectrum file."""
+    noise: Literal["kernels"] | str | None = None
+    """`kernels` for a focal-plane table's noise column, or a file of noise power N_l."""
+    tolerance: Fraction | None = None
+    """The largest relative error. 1e-3 unless `modes` is given."""
+    modes: Count | None = None
+    """Keep this many modes, whatever the error."""
+    metric: Literal["rms", "peak", "total"] = "rms"
+    """What the tolerance bounds."""
+    max_modes: Count = 256
+    """A set that needs more modes than this is convolved directly."""
+
+    @property
+    def weighs_by_data(self) -> bool:
+        return self.method == "optimal" and self.signal == "data"
+
+    @property
+    def files(self) -> list[str]:
+        """The spectra that the weights are read from."""
+        signal = [] if isinstance(self.signal, str) else [self.signal.path]
+        return signal + ([self.noise] if self.noise and self.noise != "kernels" else [])
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.tolerance and self.modes:
+            raise ValueError(
+                "give `tolerance` or `modes`, not both. To bound the error of a fixed number "
+                "of modes, set `validation.max_error`"
+            )
+        if self.method == "svd" and (self.signal != "data" or self.noise):
+            raise ValueError("`signal` and `noise` need `method: optimal`")
+        return self
+
+    @field_validator("signal", mode="wrap")
+    @classmethod
+    def _word_or_file(cls, given: Any, validate: Any) -> Any:
+        return given if given in ("data", "fiducial", "scale_invariant") else validate(given)
+
+
+class Reconstruction(Section):
+    """Which outputs are written as files. The store holds all of them in any case."""
+
+    detectors: Literal["all", "worst", "none"] | Texts = "all"
+    """`all`, `worst` (those that validation checks), `none`, or a list of names."""
+    per_job: Count | None = None
+    """Detectors per job. By default one, and 256 when more than 64 are asked for."""
+    bundle: bool = False
+    """Write one file per job, with one HDU per detector, instead of one file per detector."""
+
+    @field_validator("detectors", mode="wrap")
+    @classmethod
+    def _word_or_names(cls, given: Any, validate: Any) -> Any:
+        return given if given in ("all", "worst", "none") else validate(given)
+
+
+class Validation(Section):
+    """Every detector gets its exact error. A few are also convolved by brute force."""
+
+    brute_force: Annotated[Whole, Field(ge=1, le=64)] = 3
+    """How many: the worst detector, and others spread evenly down the ranking."""
+    max_error: Fraction | None = None
+    """Fail above this relative rms error. By default an rms `tolerance`."""
+
+
+class Run(Section):
+    """One kernel set and its data. The results go to `results/<name of the run>/`."""
+
+    kernels: KernelConfig
+    """Files, or a built-in model."""
+    data: DataConfig
+    """A file, or a seeded simulation."""
+    basis: BasisConfig = BasisConfig()
+    """The decomposition and the accuracy goal."""
+    reconstruct: Reconstruction = Reconstruction()
+    """Which detectors get a file."""
+    coadd: dict[str, Annotated[dict[str, Number], Field(min_length=1)]] = {}
+    """Weighted sums by name, such as `pair: {a: 0.5, b: -0.5}`. Keys may be patterns."""
+    validation: Validation = Validation()
+    """The checks."""
+
+
+class Paper(Section):
+    """For `snakemake paper`."""
+
+    planck_rimo: str | None = None
+    """Planck's 2013 HFI instrument model, to use its measured windows for the stand-ins."""
+    planck_nside: Annotated[Count, Field(ge=16, le=2048)] = 2048
+    """Lower it for a quick draft. The band limit follows, up to 4000."""
+    seed: Annotated[Whole, Field(ge=0)] = 0
+    """Of the skies and of Keck's beams."""
+
+
+class Config(Section):
+    """A config file."""
+
+    runs: dict[str, Run] = {}
+    """The runs, by name."""
+    paper: Paper = Paper()
+    """The paper's reproduction."""
+
+    @field_validator("runs")
+    @classmethod
+    def _are_folder_names(cls, runs: dict[str, Run]) -> dict[str, Run]:
+        spellings = Counter(name.casefold() for name in runs)
+        for name in runs:
+            if not re.fullmatch(RUN_PATTERN, name) or len(name) > 100:
+                raise ValueError(f"rename the run {name!r}: use letters, digits and _ . + -")
+            if name.casefold() == "paper":
+                raise ValueError("rename the run 'paper': `snakemake paper` uses that folder")
+            if spellings[name.casefold()] > 1:
+                raise ValueError(f"rename the run {name!r}: another differs from it only in case")
+        return runs
+
+
+def merged(base: Any, update: Any) -> Any:
+    if not isinstance(base, dict) or not isinstance(update, dict):
+        return update
+    return base | {key: merged(base.get(key), value) for key, value in update.items()}
+
+
+def read_settings(paths: Iterable[Path | str]) -> dict[str, Any]:
+    """Unchecked settings, later files merged into earlier ones. SOURCE_KEY names the files."""
+    settings: dict[str, Any] = {}
+    sources = []
+    for path in map(Path, paths):
+        if not isinstance(content := read_yaml(path), dict):
+            raise file_error(path, "holds no settings. `compconv init` writes a config to edit.")
+        sources.append(str(content.get(SOURCE_KEY, path)))
+        settings = merged(settings, content)
+    return settings | {SOURCE_KEY: ", ".join(sources) or "--config"}
+
+
+def load_config(paths: Iterable[Path | str], overrides: dict[str, Any] | None = None) -> Config:
+    settings = merged(read_settings(paths), overrides or {})
+    source = settings.pop(SOURCE_KEY)
+    return Config.checked(settings, source)

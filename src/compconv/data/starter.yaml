@@ -1,0 +1,12 @@
+# Run with: compconv run --cores 2
+# Every key is described in docs/config.md.
+runs:
+  mybeams:  # results go to results/mybeams/
+    # Your own: {path: "beams/*.fits"}
+    kernels: {model: keck, count: 100}
+    # Your own: {path: sky.fits}
+    data: {simulate: {seed: 1}, nside: 512, lmax: 1024}
+    # The error of the worst detector, on this data.
+    basis: {tolerance: 1.0e-3}
+    # The store holds every detector. These also get a file: all, worst, none, or a list of names.
+    reconstruct: {detectors: worst}

@@ -1,0 +1,154 @@
+"""FFTs of stacks of series or images (axis 0 counts them), and spectra on a flat sky."""
+
+import math
+from functools import reduce
+
+import ducc0
+import numpy as np
+
+from compconv.arrays import Array, squared_magnitude, with_precision
+from compconv.domains.base import Spectra
+from compconv.threads import thread_count
+
+
+def fast_size(least: int) -> int:
+    return int(ducc0.fft.good_size(least, True))
+
+
+def fold(stack: Array, size: tuple[int, ...]) -> Array:
+    """Pad with zeros to `size`. What reaches past it wraps around and adds up."""
+    for axis, length in enumerate(size, start=1):
+        if stack.shape[axis] != length:
+            folded = np.zeros((*stack.shape[:axis], length, *stack.shape[axis + 1 :]), stack.dtype)
+            source, target = np.moveaxis(stack, axis, 0), np.moveaxis(folded, axis, 0)
+            for start in range(0, len(source), length):
+                piece = source[start : start + length]
+                target[: len(piece)] += piece
+            stack = folded
+    return stack
+
+
+def forward(stack: Array, size: tuple[int, ...]) -> Array:
+    """The FFT on a grid of `size`; real input gives half the last axis.
+
+    Rows are transformed before the other axis is padded: for a stamp that halves the work.
+    """
+    rows = fold(stack, (*stack.shape[1:-1], size[-1]))
+    along_rows = ducc0.fft.c2c if np.iscomplexobj(rows) else ducc0.fft.r2c
+    transform: Array = along_rows(rows, axes=(-1,), nthreads=thread_count())
+    if len(size) == 2:
+        transform = fold(transform, size[:1])
+        ducc0.fft.c2c(transform, axes=(1,), out=transform, nthreads=thread_count())
+    return transform
+
+
+def backward(
+    transform: Array,
+    size: tuple[int, ...],
+    kept: tuple[int, ...],
+    is_complex: bool,
+    out: Array | None = None,
+) -> Array:
+    """The corner `kept` of the unscaled inverse of `forward`. Overwrites `transform`."""
+    options = {"forward": False, "nthreads": thread_count()}
+    if len(size) == 2:
+        transform = ducc0.fft.c2c(transform, axes=(1,), out=transform, **options)[:, : kept[0]]
+    target = out if kept[-1] == size[-1] else None
+    if is_complex:
+        full = ducc0.fft.c2c(transform, axes=(-1,), out=target, **options)
+    else:
+        full = ducc0.fft.c2r(transform, axes=(-1,), lastsize=size[-1], out=target, **options)
+    if out is None:
+        return np.ascontiguousarray(full[..., : kept[-1]])
+    if target is None:
+        out[...] = full[..., : kept[-1]]
+    return out
+
+
+def at_lags(circular: Array, stamp_shape: tuple[int, ...]) -> Array:
+    """Lags from 1 - side to side - 1 of circular autocorrelations."""
+    for axis, side in enumerate(stamp_shape, start=1):
+        circular = circular.take(np.arange(1 - side, side), axis, mode="wrap")
+    return circular
+
+
+def positive_taper(side: int) -> Array:
+    """Bohman's window over those lags. Its transform is never negative, and leaks little."""
+    lag = np.abs(np.arange(1 - side, side)) / side
+    taper: Array = (1 - lag) * np.cos(np.pi * lag) + np.sin(np.pi * lag) / np.pi
+    return taper
+
+
+def lag_weights(lags: Array, size: tuple[int, ...], is_complex: bool) -> Array:
+    """The weight of each of `stamp_features` in an output's mean square."""
+    shifts = [-(count // 2) for count in lags.shape[1:]]
+    circular = np.roll(fold(lags, size), shifts, tuple(range(1, lags.ndim)))
+    weights = forward(circular.astype(complex if is_complex else float), size).real / math.prod(
+        size
+    )
+    if not is_complex:
+        weights[..., 1 : (size[-1] + 1) // 2] *= 2  # for the mirrored half
+        weights = np.repeat(weights, 2, axis=-1)
+    return weights.reshape(len(weights), -1)
+
+
+def stamp_features(block: Array, *, stamp_shape: tuple[int, ...], size: tuple[int, ...]) -> Array:
+    """Flat FFTs. Real stamps give real and imaginary parts in turn, to keep coefficients real."""
+    transform = forward(block.reshape(-1, *stamp_shape), size).reshape(len(block), -1)
+    return transform if np.iscomplexobj(block) else transform.view(block.dtype)
+
+
+def frequencies(shape: tuple[int, ...]) -> tuple[Array, ...]:
+    """Cycles per pixel along each axis, ready to broadcast."""
+    return np.ix_(*map(np.fft.fftfreq, shape))
+
+
+def spectra_on_grid(spectra: Array, side: int, pixel_arcmin: float) -> Array:
+    """The variance per pixel that C_l give each FFT mode of a square; none past their end."""
+    pixel_rad = math.radians(pixel_arcmin / 60)
+    # The nearest multipole at or below, so that a high-pass lets nothing through under its edge.
+    ell = (2 * math.pi / pixel_rad * np.hypot(*frequencies((side, side)))).astype(int)
+    known = ell < spectra.shape[-1]
+    variance: Array = spectra[..., ell * known] * known / pixel_rad**2
+    return variance
+
+
+def rotate_stokes(first: Array, second: Array, direction: int) -> tuple[Array, Array]:
+    """FFTs of Q, U to E, B (direction 1) or back (-1). Angles run from +y towards +x."""
+    along_y, along_x = frequencies(first.shape)
+    angle = 2 * direction * np.arctan2(along_x, along_y)
+    cosine, sine = np.cos(angle), np.sin(angle)
+    return first * cosine + second * sine, second * cosine - first * sine
+
+
+def binned_spectra(
+    stack: Array, *, pixel_arcmin: float | None, periodic: bool, u_sign: int = 1
+) -> Spectra:
+    """Power in rings: C_l in unit^2 sr where the pixel size is known, else per (cycle/pixel)^d."""
+    shape = stack.shape[1:]
+    taper = np.ones(shape)
+    if not periodic:
+        taper = reduce(np.multiply.outer, [np.hanning(side + 2)[1:-1] for side in shape])
+    planes = list(forward((with_precision(stack, np.float64) * taper).astype(complex), shape))
+    if len(planes) == 3:
+        planes[1:] = rotate_stokes(planes[1], u_sign * planes[2], 1)
+    radius = np.sqrt(sum(along**2 for along in frequencies(shape)) + np.zeros(shape))
+    inside = (radius > 0) & (radius <= 0.5) if radius.any() else radius == 0
+    rings = np.rint(radius[inside] * min(max(shape), 1024 if len(shape) == 2 else 4096)).astype(int)
+    counts = np.bincount(rings)
+
+    def ring_means(values: Array) -> Array:
+        means: Array = np.bincount(rings, values[inside])[counts > 0] / counts[counts > 0]
+        return means
+
+    on_sky = pixel_arcmin is not None and len(shape) == 2
+    pixel = math.radians(pixel_arcmin / 60) if pixel_arcmin and on_sky else 1.0
+    scale = pixel ** len(shape) / np.sum(taper**2)
+    labels = ("TT", "EE", "BB") if on_sky or len(planes) == 3 else ("power",)
+    curves = {
+        label: ring_means(squared_magnitude(plane)) * scale
+        for label, plane in zip(labels, planes, strict=False)
+    }
+    if on_sky:
+        return Spectra("ell", ring_means(radius) * 2 * math.pi / pixel, curves)
+    return Spectra("cycles_per_pixel", ring_means(radius), curves)

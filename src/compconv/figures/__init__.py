@@ -1,0 +1,1 @@
+"""Figures of result files. Nothing is computed here."""

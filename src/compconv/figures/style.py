@@ -1,0 +1,86 @@
+"""One look for all figures: sized for a journal's page, and safe for colour-blind readers."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from compconv.arrays import Array
+from compconv.formats.atomic import atomic_path
+
+PAGE_INCHES, COLUMN_INCHES = 7.1, 3.5
+# The palette of Okabe and Ito, with grey for its yellow, which is faint on white.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+_SETTINGS: dict[Any, Any] = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "legend.fontsize": 7,
+    "legend.frameon": False,
+    "lines.linewidth": 1.1,
+    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),  # type: ignore[attr-defined]
+    "axes.formatter.use_mathtext": True,
+    "axes.formatter.limits": (-3, 5),
+    "savefig.dpi": 200,
+    "pdf.fonttype": 42,
+}
+
+
+@contextmanager
+def drawing(
+    paths: Sequence[str], width_inches: float, height_inches: float, remark: str = ""
+) -> Iterator[Figure]:
+    """A figure that is saved to each of `paths`, in the same bytes every time."""
+    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Data has no positive values")
+        figure = Figure((width_inches, height_inches), layout="constrained")
+        if remark:
+            figure.suptitle(f"Beams: {remark}", fontsize=7, style="italic", x=0.99, ha="right")
+        yield figure
+        for path in paths:
+            kind = Path(path).suffix[1:]
+            with atomic_path(path) as partial:
+                undated = {"CreationDate": None} if kind == "pdf" else None
+                figure.savefig(partial, format=kind, metadata=undated)
+
+
+def literal(text: str, most: int = 24) -> str:
+    """A user's text as it is: not read as mathematics, not hidden from a legend, not too long."""
+    text = "".join(character if character.isprintable() else "?" for character in str(text))
+    if len(text) > most:
+        text = f"{text[: most // 3]}…{text[-(most - most // 3 - 1) :]}"
+    return (" " if text.startswith("_") else "") + text.replace("\\", "/").replace("$", r"\$")
+
+
+def unit_label(unit: str) -> str:
+    return {"uK": r"$\mu$K", "": "data unit"}.get(unit) or literal(unit, 14)
+
+
+def signed_image(axes: Axes, values: Array, extent: Any, limit: float | None = None) -> Any:
+    """Diverging colours, centred on zero."""
+    limit = limit or float(np.abs(values).max()) or 1.0
+    return axes.imshow(
+        values, origin="lower", extent=extent, cmap="RdBu_r", vmin=-limit, vmax=limit,
+        interpolation="none",
+    )  # fmt: skip
+
+
+def colour_bar(image: Any, axes: Axes, label: str, *, on_top: bool = False) -> None:
+    """As long as the image's side. A small scale goes into the label, where nothing covers it."""
+    limit = max(map(abs, image.get_clim()))
+    exponent = int(np.floor(np.log10(limit))) if not 0.05 <= limit < 1e4 else 0
+    place = (0, 1.04, 1, 0.05) if on_top else (1.04, 0, 0.05, 1)
+    axes.figure.colorbar(
+        image,
+        cax=axes.inset_axes(place),
+        location="top" if on_top else "right",
+        format=matplotlib.ticker.FuncFormatter(
+            lambda value, _: f"{value / 10.0**exponent:g}".replace("-", "\N{MINUS SIGN}")
+        ),
+        label=rf"{label} $\times\,10^{{{-exponent}}}$" if exponent else label,
+    )

@@ -1,0 +1,114 @@
+"""Plain arrays in .npy, .npz and HDF5 files. Nothing is ever unpickled."""
+
+import math
+import zipfile
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from compconv.arrays import Array, LazyRows, Rows
+from compconv.errors import file_error, listing
+from compconv.formats.files import refusing_unreadable
+from compconv.limits import MAX_ARRAY_BYTES
+
+# Arrays under these names describe the main one.
+_COMPANIONS = ("names", "ell", "l", "pixel_arcmin", "lmax", "mmax")
+
+
+@dataclass(frozen=True)
+class ArrayFile:
+    """`values` are read only when indexed."""
+
+    values: Rows
+    companions: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def names(self) -> list[str] | None:
+        if "names" not in self.companions:
+            return None
+        names = np.atleast_1d(self.companions["names"]).tolist()
+        return [name.decode() if isinstance(name, bytes) else str(name) for name in names]
+
+
+def read_array_file(path: Path, file_format: str, dataset: str | None) -> ArrayFile:
+    with refusing_unreadable(path, file_format):
+        read = {"npy": _read_npy, "npz": _read_npz, "hdf5": _read_hdf5}[file_format]
+        found = read(path, dataset)
+    if found.values.dtype.kind not in "iufc" or not found.values.shape or 0 in found.values.shape:
+        described = f"{found.values.dtype} of shape {found.values.shape}"
+        raise file_error(path, f"holds {described}. Save a plain array of numbers.")
+    return found
+
+
+def _npy_header(path: Path, file: IO[bytes], held_bytes: int) -> tuple[Any, bool, np.dtype[Any]]:
+    npy = np.lib.format
+    old = npy.read_magic(file) == (1, 0)
+    shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    if dtype.hasobject:
+        raise file_error(path, "holds pickled objects, which are never loaded. Save plain arrays.")
+    promised = math.prod(shape) * dtype.itemsize
+    if promised > min(held_bytes - file.tell(), MAX_ARRAY_BYTES):
+        raise file_error(
+            path,
+            f"its header promises {promised:,} bytes, more than the file holds or than "
+            f"{MAX_ARRAY_BYTES // 2**30} GB. If it is truncated, copy it again.",
+        )
+    return shape, fortran, dtype
+
+
+def _read_npy(path: Path, dataset: str | None) -> ArrayFile:
+    with path.open("rb") as file:
+        shape, _, dtype = _npy_header(path, file, path.stat().st_size)
+    # Mapped anew for each block, so that pages already read do not count as our memory.
+    return ArrayFile(LazyRows(shape, dtype, lambda rows: np.array(np.load(path, "r")[rows])))
+
+
+def _read_npz(path: Path, dataset: str | None) -> ArrayFile:
+    headers = {}
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.infolist():
+            if not member.filename.endswith(".npy"):
+                raise file_error(path, "is a zip archive or a spreadsheet. Save it as CSV or .npz.")
+            with archive.open(member) as file:
+                headers[member.filename[:-4]] = _npy_header(path, file, member.file_size)
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+        companions = {name: arrays[name] for name in _COMPANIONS if name in headers}
+        return ArrayFile(arrays[_main_name(path, list(headers), dataset)], companions)
+
+
+def _read_hdf5(path: Path, dataset: str | None) -> ArrayFile:
+    import h5py
+
+    with h5py.File(path, "r", locking=False) as file:
+        names: list[str] = []
+        file.visititems(lambda name, item: names.append(name) if hasattr(item, "shape") else None)
+        name = _main_name(path, names, dataset)
+        main = file[name]
+        nearby = [main.parent[key] for key in _COMPANIONS if key in main.parent]
+        for item in (main, *nearby):
+            if (
+                item.nbytes > MAX_ARRAY_BYTES
+                or item.nbytes > 2**30 > item.id.get_storage_size() * 1e3
+            ):
+                raise file_error(path, "promises far more data than it holds.", item.name)
+        attributes = {**file.attrs, **main.attrs}
+        companions = {key: attributes[key] for key in _COMPANIONS if key in attributes}
+        companions |= {item.name.rpartition("/")[2]: item[()] for item in nearby}
+        shape, dtype = main.shape, main.dtype
+
+    def load(rows: slice) -> Array:
+        with refusing_unreadable(path, "HDF5"), h5py.File(path, "r", locking=False) as file:
+            return np.asarray(file[name][rows])
+
+    return ArrayFile(LazyRows(shape, dtype, load), companions)
+
+
+def _main_name(path: Path, names: list[str], dataset: str | None) -> str:
+    if dataset is not None and dataset.strip("/") in names:
+        return dataset.strip("/")
+    candidates = [name for name in names if name.rpartition("/")[2] not in _COMPANIONS]
+    if dataset is None and len(candidates) == 1:
+        return candidates[0]
+    raise file_error(path, f"holds the arrays {listing(names)}. Set `dataset` to one of them.")

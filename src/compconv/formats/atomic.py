@@ -1,0 +1,39 @@
+"""Files appear whole or not at all."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from compconv.errors import file_error
+
+
+@contextmanager
+def atomic_path(path: Path | str) -> Iterator[Path]:
+    """A hidden name beside `path` to write to. It becomes `path` if the block ends well."""
+    path = Path(path)
+    # No process id in the name: the next attempt then reuses what a killed job left behind.
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        os.replace(partial, path)
+    except (OSError, RuntimeError) as error:
+        # h5py reports a full disk as a RuntimeError, with the errno only in its text.
+        in_text = re.search(r"errno = (\d+)", str(error))
+        number = getattr(error, "errno", None) or (in_text and int(in_text[1]))
+        if not number and isinstance(error, RuntimeError):
+            raise
+        reason = os.strerror(number) if number else str(error)
+        raise file_error(
+            path, f"cannot be written ({reason}). Free some space or choose another folder."
+        ) from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_text(path: Path | str, text: str) -> None:
+    with atomic_path(path) as partial:
+        partial.write_text(text, encoding="utf-8")

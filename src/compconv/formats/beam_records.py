@@ -1,0 +1,40 @@
+"""What a beam file can hold, before it is fitted to any data."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from compconv.arrays import Array, Rows
+
+
+@dataclass(frozen=True)
+class Windows:
+    """B_l as (n, entries) or (n, 3, entries), at the multipoles `ell` or else from l = 0."""
+
+    path: Path
+    names: list[str]
+    values: Rows
+    ell: Array | None = None
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """B(theta) as (n, radii)."""
+
+    path: Path
+    names: list[str]
+    values: Array
+    radius_rad: Array
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """Beam maps (n, ny, nx), or kernels of a series (n, nt)."""
+
+    path: Path
+    names: list[str]
+    values: Rows
+    pixel_arcmin: float | None = None
+    # Stamp pixels per data pixel, for formats that state this and no size.
+    oversampling: int = 1
+    # -1 where a WCS has east to the left, 1 to the right, 0 without one.
+    handedness: int = 0

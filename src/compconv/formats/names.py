@@ -1,0 +1,36 @@
+"""Detector names in places where text has meaning: file names and spreadsheet cells."""
+
+import hashlib
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+
+STEM_PATTERN = r"[A-Za-z0-9_][A-Za-z0-9_.+-]*"
+_SAFE = re.compile(STEM_PATTERN)
+_LONGEST_STEM = 100
+
+
+def file_stems(names: Sequence[str]) -> list[str]:
+    """A name that is safe on any file system as it is; any other made safe, with a digest of it.
+
+    Names that differ only in case get the digest too: macOS and Windows would merge their files.
+    """
+    spellings = Counter(name.casefold() for name in names)
+    return [
+        name
+        if _SAFE.fullmatch(name) and len(name) <= _LONGEST_STEM and spellings[name.casefold()] == 1
+        else _made_safe(name)
+        for name in names
+    ]
+
+
+def _made_safe(name: str) -> str:
+    plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+    readable = re.sub(r"[^A-Za-z0-9+-]+", "_", plain).strip("_+-")[:60]
+    return f"{readable}_{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:10]}"
+
+
+def inert_cell(text: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running the text as a formula."""
+    return f"'{text}" if text.lstrip()[:1] in ("=", "+", "-", "@") else text

@@ -1,0 +1,259 @@
+"""From files or a model to one normalised kernel set that suits the data."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from compconv.arrays import Array, LazyRows, Rows, in_memory_if_small, take_rows
+from compconv.config.kernels import (
+    GaussianModel,
+    KeckModel,
+    KernelFiles,
+    KernelSource,
+    Planck217Model,
+)
+from compconv.errors import InputError, file_error, listing, warn
+from compconv.formats.beam_files import Record, read_beam_file
+from compconv.formats.beam_records import Profiles, Stamps, Windows
+from compconv.formats.files import find_files
+from compconv.formats.table import Table
+from compconv.kernels import models, stamps, windows
+from compconv.kernels.focal_plane import FocalPlane
+from compconv.kernels.gaussians import GaussianBeams
+from compconv.kernels.sampling import Sampling
+from compconv.kernels.sets import GridKernels, Kernels, SphereKernels
+from compconv.limits import MAX_KERNELS, MAX_LMAX, check_limit
+from compconv.progress import progress
+
+# Beams that can be evaluated anywhere, or a file's samples of them.
+Beams = GaussianBeams | Windows | Profiles | Stamps
+_NORMALISATIONS = {"gain": "unit gain", "peak": "unit peak", "none": "as given"}
+
+
+def build_kernels(source: KernelSource, sampling: Sampling) -> Kernels:
+    noise_levels = None
+    if isinstance(source, KernelFiles):
+        beams, noise_levels, sampling = _read_files(source, sampling)
+    else:
+        sampling = _settled(sampling, [])
+        beams = [_model_beams(source, sampling)]
+    beams = [chosen for found in beams if len((chosen := _selected(found, source)).names)]
+    if not beams:
+        raise InputError(
+            f"no detector matches {listing(source.detectors or [])}. Check `detectors`."
+        )
+    names = [name for found in beams for name in found.names]
+    check_limit(len(names), MAX_KERNELS, "the number of kernels")
+    _refuse_duplicates(beams)
+    assert sampling.domain is not None
+    kernels = _BUILDERS[sampling.domain](beams, names, source, sampling)
+    kernels.values = in_memory_if_small(_normalised(kernels, source.normalise))
+    kernels.normalisation, kernels.noise_levels = _NORMALISATIONS[source.normalise], noise_levels
+    return kernels
+
+
+def _read_files(
+    source: KernelFiles, sampling: Sampling
+) -> tuple[list[Beams], Array | None, Sampling]:
+    paths = find_files(source.path)
+    check_limit(len(paths), MAX_KERNELS, "the number of kernel files")
+    records = [
+        record
+        for path in progress(paths, "reading kernels")
+        for record in read_beam_file(path, source, sampling.domain, sampling.series)
+    ]
+    sampling = _settled(sampling, records)
+    beams: list[Beams] = []
+    levels = []
+    for record in records:
+        if isinstance(record, Table):
+            plane = FocalPlane(record, source)
+            beams.append(plane.beams(oriented=sampling.domain != "sphere"))
+            levels.append(plane.noise_levels())
+        else:
+            beams.append(record)
+            levels.append(None)
+    complete = [level for level in levels if level is not None]
+    return (
+        beams,
+        np.concatenate(complete) if complete and len(complete) == len(levels) else None,
+        sampling,
+    )
+
+
+def _settled(sampling: Sampling, records: Sequence[Record]) -> Sampling:
+    if sampling.domain is not None:
+        return sampling
+    has_stamps = any(isinstance(record, Stamps) for record in records)
+    domain = "grid" if has_stamps or sampling.pixel_arcmin else "sphere"
+    return replace(sampling, domain=domain, has_data=False)
+
+
+def _model_beams(source: KernelSource, sampling: Sampling) -> Beams:
+    if isinstance(source, KeckModel):
+        return models.keck_beams(source.count, source.seed)
+    if isinstance(source, GaussianModel):
+        return models.circular_beams(source.fwhm_arcmin, source.names)
+    assert isinstance(source, Planck217Model)
+    bolometers = models.planck_217_bolometers()
+    if sampling.domain != "sphere":
+        return bolometers
+    warn(models.STAND_IN_NOTE)
+    lmax = 4000 if sampling.lmax is None else sampling.lmax
+    each = bolometers.windows(lmax, polarised=bool(sampling.polarised))[:]
+    members = [np.isin(bolometers.names, group) for group in models.PLANCK_217_WINDOWS.values()]
+    averages = np.array([each[member].mean(axis=0) for member in members])
+    return Windows(models.PLANCK_217_TABLE, list(models.PLANCK_217_WINDOWS), averages)
+
+
+def _selected(beams: Beams, source: KernelSource) -> Beams:
+    # A RIMO's windows also answer to their extension's name.
+    chosen = np.flatnonzero([source.selects(n, f"BEAMWF_{n}X{n}") for n in beams.names])
+    if len(chosen) == len(beams.names):
+        return beams
+    if isinstance(beams, GaussianBeams):
+        return beams[chosen]
+    rows = beams.values
+    values: Any = LazyRows(
+        (len(chosen), *rows.shape[1:]), rows.dtype, lambda where: take_rows(rows, chosen[where])
+    )
+    if isinstance(beams, Profiles):
+        values = beams.values[chosen]
+    return replace(beams, names=[beams.names[index] for index in chosen], values=values)
+
+
+def _refuse_duplicates(beams: Iterable[Beams]) -> None:
+    origins: dict[str, Path] = {}
+    for found in beams:
+        for name in found.names if not isinstance(found, GaussianBeams) else ():
+            if name in origins:
+                problem = f"duplicate detector name {name!r}, also in {origins[name]}. Rename one."
+                raise file_error(found.path, problem)
+            origins[name] = found.path
+
+
+def _sphere_kernels(
+    beams: list[Beams], names: list[str], source: KernelSource, sampling: Sampling
+) -> Kernels:
+    files = [found for found in beams if isinstance(found, Windows)]
+    lmax = windows.common_lmax(files, sampling) if files else sampling.lmax
+    polarised = sampling.polarised
+    if polarised is None:
+        polarised = len(files) == len(beams) and all(len(f.values.shape) == 3 for f in files)
+        polarised |= getattr(source, "same_window_for_polarisation", False)
+    pieces: list[Rows] = []
+    for found in beams:
+        if isinstance(found, Stamps):
+            raise file_error(
+                found.path, "holds beam maps, which need a flat sky or a scan as data."
+            )
+        if isinstance(found, GaussianBeams):
+            lmax = _natural_lmax(beams) if lmax is None else lmax
+            pieces.append(found.windows(lmax, polarised=polarised))
+            continue
+        if lmax is None:
+            raise file_error(found.path, "is a radial profile. Give `lmax`, or `pixel_arcmin`.")
+        if isinstance(found, Profiles):
+            piece: Rows = windows.profile_windows(found, lmax)
+        else:
+            piece = windows.resampled_windows(found, lmax)
+        pieces.append(_with_components(piece, found.path, polarised, source))
+    return SphereKernels(_stacked(pieces), names)
+
+
+def _natural_lmax(beams: list[Beams]) -> int:
+    """Where the narrowest Gaussian has fallen to 1e-8."""
+    sigma = min(found.minor_sigma.min() for found in beams if isinstance(found, GaussianBeams))
+    return min(MAX_LMAX, int(6.1 / sigma))
+
+
+def _with_components(piece: Rows, path: Path, polarised: bool, source: KernelSource) -> Rows:
+    count, length = piece.shape[0], piece.shape[-1]
+    if polarised == (len(piece.shape) == 3):
+        return piece
+    if not polarised:
+        return LazyRows((count, length), piece.dtype, lambda rows: piece[rows][:, 0])
+    if not getattr(source, "same_window_for_polarisation", False):
+        raise file_error(
+            path,
+            "has one component, but polarisation needs T, E and B windows. Give those, turn "
+            "polarisation off, or set `same_window_for_polarisation: true`.",
+        )
+    return LazyRows((count, 3, length), piece.dtype, lambda rows: np.stack(3 * [piece[rows]], 1))
+
+
+def _grid_kernels(
+    beams: list[Beams], names: list[str], source: KernelSource, sampling: Sampling
+) -> Kernels:
+    pixel_arcmin = sampling.pixel_arcmin
+    pieces: list[Rows] = []
+    for found in beams:
+        if isinstance(found, Windows):
+            raise file_error(
+                found.path, "holds windows B_l, which need a HEALPix map or a_lm as data."
+            )
+        if isinstance(found, Stamps):
+            assert isinstance(source, KernelFiles)
+            # Stamps set the pixel size where nothing else has, and later files must match it.
+            if not sampling.has_data:
+                pixel_arcmin = pixel_arcmin or stamps.own_pixel_arcmin(found, source)
+            on_data = replace(sampling, pixel_arcmin=pixel_arcmin)
+            pieces.append(stamps.stamps_on_grid(found, source, on_data))
+        elif pixel_arcmin is None or sampling.series:
+            raise InputError("beams need an image with a known pixel size. Set its `pixel_arcmin`.")
+        elif isinstance(found, Profiles):
+            pieces.append(stamps.profile_stamps(found, pixel_arcmin, source.stamp_pixels))
+        else:
+            pieces.append(found.stamps(pixel_arcmin, source.stamp_pixels))
+    if len({len(piece.shape) for piece in pieces}) > 1:
+        raise InputError("the kernel files mix series with images. Give one kind.")
+    shape = tuple(np.max([piece.shape[1:] for piece in pieces], axis=0).tolist())
+    padded = _stacked(pieces, shape, lambda block: stamps.centred_in(block, shape))
+    return GridKernels(padded, names, pixel_arcmin=pixel_arcmin)
+
+
+_BUILDERS: dict[str, Callable[[list[Beams], list[str], KernelSource, Sampling], Kernels]] = {
+    "sphere": _sphere_kernels,
+    "grid": _grid_kernels,
+}
+
+
+def _stacked(
+    pieces: list[Rows],
+    shape: tuple[int, ...] | None = None,
+    fit: Callable[[Array], Array] = lambda block: block,
+) -> Rows:
+    starts = np.cumsum([0, *(piece.shape[0] for piece in pieces)])
+    dtype = np.result_type(np.float64, *{piece.dtype for piece in pieces})
+
+    def load(rows: slice) -> Array:
+        first = np.searchsorted(starts, rows.start, side="right") - 1
+        touched = range(first, int(np.searchsorted(starts, rows.stop)))
+        blocks = [
+            pieces[i][max(0, rows.start - starts[i]) : rows.stop - starts[i]] for i in touched
+        ]
+        return np.concatenate([fit(block) for block in blocks], dtype=dtype)
+
+    return LazyRows((int(starts[-1]), *(shape or pieces[0].shape[1:])), dtype, load)
+
+
+def _normalised(kernels: Kernels, how: str) -> Rows:
+    rows = kernels.values
+
+    def load(where: slice) -> Array:
+        block = rows[where]
+        flat = block.reshape(len(block), -1)
+        peaks = np.abs(flat).max(axis=1)
+        scales = kernels.gains(block) if how == "gain" else kernels.peaks(block)
+        if (without := (np.abs(scales) <= 1e-6 * peaks) & (peaks > 0)).any():
+            raise InputError(
+                f"kernel {kernels.names[where.start + int(without.argmax())]!r} has no gain to "
+                "normalise by: it passes no constant. Set `normalise` to peak or none."
+            )
+        scaled: Array = flat / np.where(peaks > 0, scales, 1)[:, None]
+        return scaled.reshape(block.shape)
+
+    return rows if how == "none" else LazyRows(rows.shape, rows.dtype, load)

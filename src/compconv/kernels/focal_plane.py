@@ -1,0 +1,158 @@
+"""The meaning of a focal-plane table's columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from compconv.arrays import Array
+from compconv.config.kernels import KernelFiles
+from compconv.errors import file_error, listing, warn
+from compconv.formats.files import stem
+from compconv.formats.focal_tables import WIDTH_KEYS
+from compconv.formats.table import Table
+from compconv.formats.text_table import NAME_KEYS
+from compconv.kernels.gaussians import (
+    FWHM_PER_SIGMA,
+    GaussianBeams,
+    axes_from_keck,
+    axes_from_ratio,
+)
+
+MISSING = -99
+ELLIPTICITY_KEYS = ("axis_ratio", "ellipticity", "ellip")
+ANGLE_KEYS = ("angle", "posang", "position_angle", "orientation", "beam_angle", "pa", "psi")
+OFFSET_KEYS = {
+    "offset_x": ("offset_x", "x_offset", "dx", "x0"),
+    "offset_y": ("offset_y", "y_offset", "dy", "y0"),
+}
+POLARISER_KEYS = ("pol_angle", "polariser_angle", "polarizer_angle", "psi_pol")
+EFFICIENCY_KEYS = ("pol_efficiency", "polarisation_efficiency", "polarization_efficiency")
+NOISE_KEYS = ("noise", "noise_level", "net", "net_ukrts", "psd_net")
+_KNOWN_KEYS = {
+    *NAME_KEYS, *WIDTH_KEYS, *ELLIPTICITY_KEYS, *ANGLE_KEYS, *POLARISER_KEYS, *EFFICIENCY_KEYS,
+    *NOISE_KEYS, *OFFSET_KEYS["offset_x"], *OFFSET_KEYS["offset_y"],
+}  # fmt: skip
+
+
+@dataclass
+class FocalPlane:
+    """The chosen rows of a table. A column is interpreted, or refused, only where it matters."""
+
+    table: Table
+    options: KernelFiles
+
+    def __post_init__(self) -> None:
+        table, column = self.table, self.table.find(*NAME_KEYS)
+        if column is None and table.keys[0] not in _KNOWN_KEYS:
+            column = 0
+        names = [f"{stem(table.path)}_{row}" for row in range(len(table.columns[0]))]
+        if column is not None:
+            names = table.texts(column)
+            if "" in names:
+                raise table.error(names.index(""), column, "the name is missing. Fill it in.")
+        self.rows = np.flatnonzero([self.options.selects(name) for name in names])
+        self.names = [names[row] for row in self.rows]
+        unused = [
+            table.label(index)
+            for index, key in enumerate(table.keys)
+            if key not in _KNOWN_KEYS and index != column
+        ]
+        if unused and table.lines is not None:
+            warn(f"{table.path}: the columns {listing(unused)} are not used.")
+
+    def _require(self, column: int, is_fine: Array, problem: str) -> None:
+        if not is_fine.all():
+            chosen = int(is_fine.argmin())
+            raise self.table.error(self.rows[chosen], column, f"{self.names[chosen]!r} {problem}")
+
+    def _values(self, column: int, needed: Array | bool = True) -> Array:
+        values: Array = self.table.numbers(column, missing_ok=True)[self.rows]
+        present = np.isfinite(values) & (values != MISSING)
+        self._require(
+            column,
+            present | ~np.asarray(needed),
+            "has no value here (empty, NaN or -99). Fill it in, or choose others with `detectors`.",
+        )
+        return np.where(present, values, 0)
+
+    def _radians(self, keys: tuple[str, ...], unit: str, needed: Array | bool = True) -> Array:
+        column = self.table.find(*keys)
+        values = np.zeros(len(self.rows)) if column is None else self._values(column, needed)
+        if column is None or not (values * needed).any():
+            return np.zeros(len(self.rows))
+        fallback = getattr(self.options.units, unit)
+        return values * self.table.unit_of_angle(column, fallback, f"units.{unit}")
+
+    def _axes(self) -> tuple[Array, Array]:
+        width_column = self.table.find(*WIDTH_KEYS)
+        assert width_column is not None
+        self._require(width_column, self._values(width_column) > 0, "needs a positive width.")
+        sigma = self._radians(WIDTH_KEYS, "width")
+        if "fwhm" in self.table.keys[width_column]:
+            sigma /= FWHM_PER_SIGMA
+        self._require(width_column, sigma < 1, "is wider than a radian. Check the width's unit.")
+        column = self.table.find(*ELLIPTICITY_KEYS)
+        if column is None:
+            return sigma, sigma
+        values, definition = self._values(column), self._ellipticity_definition(column)
+        if definition == "axis_ratio":
+            fix = "a/b is 1 for a circle and never less. If 0 means circular, set `ellipticity: keck`."
+            self._require(column, values >= 1, f"has an axis ratio below 1: {fix}")
+            return axes_from_ratio(sigma, values)
+        fix = "If 1 means circular, set `ellipticity: axis_ratio`."
+        self._require(column, np.abs(values) < 1, f"has a Keck ellipticity of 1 or more. {fix}")
+        return axes_from_keck(sigma, values)
+
+    def _ellipticity_definition(self, column: int) -> str:
+        own = self.table.conventions.get("ellipticity")
+        own = "axis_ratio" if self.table.keys[column] == "axis_ratio" else own
+        if own and self.options.ellipticity not in (None, own):
+            raise file_error(self.table.path, f"gives the {own}. Remove the `ellipticity` setting.")
+        if definition := own or self.options.ellipticity:
+            return definition
+        # All 0 or all 1 is valid under one definition only, and circular in both cases.
+        for circular, definition in ((0, "keck"), (1, "axis_ratio")):
+            if (self._values(column) == circular).all():
+                return definition
+        raise file_error(
+            self.table.path,
+            "ellipticity has two common definitions. Set `ellipticity` to axis_ratio (a/b, "
+            "1 is circular) or keck ((a^2 - b^2)/(a^2 + b^2), 0 is circular).",
+            f"column {self.table.label(column)}",
+        )
+
+    def beams(self, *, oriented: bool, with_polariser: bool = False) -> GaussianBeams:
+        major, minor = self._axes()
+        others = {}
+        # Planck's angles count from each bolometer's own frame, which is turned by PSI_UV.
+        frame = self._radians(("psi_uv",), "angle", oriented)
+        if oriented:
+            others = {name: self._radians(keys, "offset") for name, keys in OFFSET_KEYS.items()}
+            others["angle"] = frame + self._radians(ANGLE_KEYS, "angle", major != minor)
+        elif any(self.table.find(*keys) is not None for keys in OFFSET_KEYS.values()):
+            warn(
+                f"{self.table.path}: symmetric windows have no centre, so offsets are not applied."
+            )
+        if with_polariser:
+            others["polariser_angle"] = frame + self._radians(POLARISER_KEYS, "angle")
+            others["polarisation_efficiency"] = self._efficiency()
+        return GaussianBeams.of(self.names, major, minor, **others)
+
+    def _efficiency(self) -> Array:
+        is_rimo = "psi_uv" in self.table.keys
+        column = self.table.find(*EFFICIENCY_KEYS)
+        leakage = self.table.find("pol_leakage", *(["epsilon"] if is_rimo else []))
+        chosen = leakage if column is None else column
+        if chosen is None:
+            return np.ones(len(self.rows))
+        values = self._values(chosen)
+        self._require(chosen, (values >= 0) & (values <= 1), "needs a value from 0 to 1.")
+        return values if chosen == column else (1 - values) / (1 + values)
+
+    def noise_levels(self) -> Array | None:
+        """NaN where a level is missing: that is refused only if the noise is used."""
+        column = self.table.find(*NOISE_KEYS)
+        if column is None:
+            return None
+        levels = self._values(column, needed=False)
+        return np.where(levels > 0, levels, np.nan)

@@ -1,0 +1,96 @@
+"""Elliptical Gaussian beams, as windows for the sphere or stamps for a flat sky."""
+
+import math
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from compconv.arrays import Array, LazyRows, Rows
+from compconv.errors import warn
+from compconv.kernels.stamps import odd_side, pixel_offsets
+
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+# A stamp that reaches this many sigma has lost under 1e-7 of the peak at its edge.
+STAMP_REACH_SIGMA = 5.7
+
+
+@dataclass(frozen=True)
+class GaussianBeams:
+    """One entry per detector. Angles run from +x towards +y; all lengths are in radians."""
+
+    names: Array
+    major_sigma: Array
+    minor_sigma: Array
+    angle: Array
+    offset_x: Array
+    offset_y: Array
+    polariser_angle: Array
+    polarisation_efficiency: Array
+
+    @classmethod
+    def of(
+        cls, names: list[str], major_sigma: Array, minor_sigma: Array, **others: Array
+    ) -> "GaussianBeams":
+        """Centred, unturned and fully polarised, but for what `others` say."""
+        defaults = {field.name: np.zeros(len(names)) for field in fields(cls)[3:]}
+        defaults["polarisation_efficiency"] = np.ones(len(names))
+        return cls(np.array(names, object), major_sigma, minor_sigma, **(defaults | others))
+
+    def __getitem__(self, which: slice | Array) -> "GaussianBeams":
+        return GaussianBeams(*(getattr(self, field.name)[which] for field in fields(self)))
+
+    def windows(self, lmax: int, *, polarised: bool = False) -> Rows:
+        """Each beam averaged over its orientation about its own centre, with B_0 = 1."""
+        shape = (len(self.names), *([3] if polarised else []), lmax + 1)
+        return LazyRows(shape, np.dtype(float), lambda rows: self[rows]._windows(lmax, polarised))
+
+    def _windows(self, lmax: int, polarised: bool) -> Array:
+        eigenvalue = np.arange(lmax + 1) * np.arange(1.0, lmax + 2)
+        minor, major = np.sort([self.minor_sigma, self.major_sigma], axis=0)[..., None] ** 2
+        windows: Array = np.exp(-eigenvalue * minor / 2)
+        if (major != minor).any():
+            from scipy.special import i0e
+
+            windows *= i0e(eigenvalue * (major - minor) / 4)
+        if not polarised:
+            return windows
+        spin_2 = windows * np.exp(major + minor)
+        return np.stack([windows, spin_2, spin_2], axis=1)
+
+    def stamps(self, pixel_arcmin: float, side: int | None = None) -> Rows:
+        """Sampled at pixel centres, each with unit integral."""
+        pixel = math.radians(pixel_arcmin / 60)
+        shift = np.hypot(self.offset_x, self.offset_y)
+        side = side or odd_side(float((STAMP_REACH_SIGMA * self.major_sigma + shift).max() / pixel))
+        if (3.5 * self.major_sigma + shift).max() > (side - 1) // 2 * pixel:
+            warn(f"stamps of {side} pixels cut the widest beam off. Raise `stamp_pixels`.")
+        if self.minor_sigma.min() < 0.6 * pixel:
+            warn(f"the narrowest beam is not resolved by pixels of {pixel_arcmin:g} arcmin.")
+        shape = (len(self.names), side, side)
+        return LazyRows(shape, np.dtype(float), lambda rows: self[rows]._stamps(pixel, side))
+
+    def _stamps(self, pixel: float, side: int) -> Array:
+        x = (pixel_offsets(side) * pixel - self.offset_x[:, None])[:, None, :]
+        y = (pixel_offsets(side) * pixel - self.offset_y[:, None])[:, :, None]
+        cosine, sine, major, minor = (
+            values[:, None, None]
+            for values in (
+                np.cos(self.angle),
+                np.sin(self.angle),
+                self.major_sigma,
+                self.minor_sigma,
+            )
+        )
+        distance = ((x * cosine + y * sine) / major) ** 2 + ((y * cosine - x * sine) / minor) ** 2
+        stamps: Array = np.exp(-distance / 2) * pixel**2 / (2 * math.pi * major * minor)
+        return stamps
+
+
+def axes_from_ratio(sigma: Array, axis_ratio: Array) -> tuple[Array, Array]:
+    """Planck's and LiteBIRD's convention: the width is sqrt(a b), the ellipticity a / b."""
+    return sigma * np.sqrt(axis_ratio), sigma / np.sqrt(axis_ratio)
+
+
+def axes_from_keck(sigma: Array, ellipticity: Array) -> tuple[Array, Array]:
+    """Keck's convention: the variances along the axes are sigma^2 (1 +- ellipticity)."""
+    return sigma * np.sqrt(1 + ellipticity), sigma * np.sqrt(1 - ellipticity)

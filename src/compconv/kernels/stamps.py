@@ -1,0 +1,95 @@
+"""Beam maps and profiles, brought onto the data's pixels."""
+
+import math
+
+import numpy as np
+
+from compconv.arrays import Array, LazyRows, Rows, numeric_array
+from compconv.config.kernels import KernelFiles
+from compconv.errors import file_error, warn
+from compconv.formats.beam_records import Profiles, Stamps
+from compconv.kernels.sampling import Sampling
+from compconv.limits import MAX_STAMP_SIDE, check_limit
+
+
+def pixel_offsets(side: int) -> Array:
+    """From the centre, which is where fftconvolve's "same" mode has it."""
+    return np.arange(side) - (side - 1) // 2
+
+
+def odd_side(reach_pixels: float) -> int:
+    side = 2 * math.ceil(min(reach_pixels, 1e9)) + 1
+    check_limit(side, MAX_STAMP_SIDE, "the side of a stamp that holds the widest beam")
+    return side
+
+
+def own_pixel_arcmin(stamps: Stamps, options: KernelFiles) -> float | None:
+    stated, given = stamps.pixel_arcmin, options.stamp_pixel_arcmin
+    if stated and given and not math.isclose(stated, given, rel_tol=1e-4):
+        raise file_error(stamps.path, f"has {stated:g} arcmin pixels. Remove `stamp_pixel_arcmin`.")
+    return stated or given
+
+
+def stamps_on_grid(stamps: Stamps, options: KernelFiles, sampling: Sampling) -> Rows:
+    own, wanted = own_pixel_arcmin(stamps, options), sampling.pixel_arcmin
+    # Without data, as in `read_kernels` alone, oversampled stamps are left as they are.
+    has_target = sampling.has_data or options.resample
+    zoom = wanted / own if own and wanted else stamps.oversampling if has_target else 1
+    if own and not wanted and sampling.has_data and not sampling.series:
+        warn(
+            f"{stamps.path} has {own:g} arcmin pixels. The data states none, and is taken to match."
+        )
+    if stamps.handedness * sampling.handedness < 0:
+        warn(f"{stamps.path} and the data have east on opposite sides. Stamps are not mirrored.")
+    shape, matrices = stamps.values.shape, []
+    if not math.isclose(zoom, 1, rel_tol=1e-4):
+        if not options.resample:
+            sizes = f" ({own:g} against {wanted:g} arcmin)" if own and wanted else ""
+            raise file_error(
+                stamps.path,
+                f"its pixel size is {1 / zoom:.4g} times the data's{sizes}. "
+                "Set `resample: true`, or give stamps on the data's pixels.",
+            )
+        matrices = [_resampling_matrix(side, zoom, options.stamp_pixels) for side in shape[1:]]
+        shape = (shape[0], *map(len, matrices))
+
+    def load(rows: slice) -> Array:
+        values = numeric_array(stamps.values[rows], str(stamps.path))
+        if not np.isfinite(values).all():
+            row, *pixel = np.argwhere(~np.isfinite(values))[0].tolist()
+            problem = f"stamp {stamps.names[rows.start + row]!r} holds NaN or infinity. Repair it."
+            raise file_error(stamps.path, problem, f"pixel {pixel}")
+        for matrix in matrices:
+            values = np.tensordot(values, matrix, (1, 1))
+        return values
+
+    return LazyRows(shape, np.result_type(stamps.values.dtype, np.float64), load)
+
+
+def _resampling_matrix(side: int, zoom: float, new_side: int | None) -> Array:
+    """A cubic spline read off at the new pixel centres, scaled to keep the sum."""
+    from scipy.interpolate import CubicSpline
+
+    new_side = new_side or odd_side(math.floor((side - 1) // 2 / zoom + 1e-6))
+    spline = CubicSpline(pixel_offsets(side), np.eye(side), extrapolate=False)
+    matrix: Array = np.nan_to_num(spline(pixel_offsets(new_side) * zoom * (1 - 1e-12))) * zoom
+    return matrix
+
+
+def profile_stamps(profiles: Profiles, pixel_arcmin: float, side: int | None) -> Array:
+    from scipy.interpolate import CubicSpline
+
+    radius_pixels = np.degrees(profiles.radius_rad) * 60 / pixel_arcmin
+    offsets = pixel_offsets(side or odd_side(radius_pixels[-1]))
+    radius = np.hypot(*np.ix_(offsets, offsets))
+    values: Array = CubicSpline(radius_pixels, profiles.values, axis=1)(radius)
+    return np.where(radius <= radius_pixels[-1], values, 0)
+
+
+def centred_in(stamps: Array, shape: tuple[int, ...]) -> Array:
+    """Padded with zeros to `shape`, with the centre pixel kept."""
+    margins = [
+        ((new - 1) // 2 - (old - 1) // 2, new // 2 - old // 2)
+        for old, new in zip(stamps.shape[1:], shape, strict=True)
+    ]
+    return np.pad(stamps, [(0, 0), *margins])

@@ -1,0 +1,143 @@
+"""Windows B_l: from files of any range and length to one band limit, and from radial profiles."""
+
+import math
+from collections.abc import Sequence
+
+import ducc0
+import numpy as np
+
+from compconv.arrays import Array, LazyRows, Rows, row_slices
+from compconv.errors import file_error, warn
+from compconv.formats.beam_records import Profiles, Windows
+from compconv.kernels.sampling import Sampling
+from compconv.limits import MAX_LMAX
+from compconv.threads import thread_count
+
+# A window that ends below this share of its peak may be continued with zeros.
+NEGLIGIBLE = 1e-4
+
+
+def least_lmax_of_map(nside: int) -> int:
+    """Windows that end before this, and not in nothing, would discard most of a map's modes."""
+    return 3 * nside // 2
+
+
+def _last_ell(windows: Windows) -> int:
+    last = windows.values.shape[-1] - 1 if windows.ell is None else int(windows.ell[-1])
+    if last > MAX_LMAX:
+        raise file_error(windows.path, f"reaches l = {last:,}, above the limit of {MAX_LMAX:,}.")
+    return last
+
+
+def _largest_ending(windows: Windows) -> tuple[str, float]:
+    shares = np.zeros(len(windows.names))
+    for where in row_slices(windows.values.shape):
+        size = np.abs(windows.values[where]).astype(float)
+        size = size.reshape(len(size), -1, size.shape[-1]).max(axis=1)
+        np.divide(size[:, -1], size.max(axis=1), out=shares[where], where=size.max(axis=1) > 0)
+    return windows.names[int(shares.argmax())], float(shares.max())
+
+
+def common_lmax(files: Sequence[Windows], sampling: Sampling) -> int:
+    """The data's band limit, or less where a window ends while it still matters."""
+    lmax = max(map(_last_ell, files))
+    lmax = lmax if sampling.lmax is None else sampling.lmax
+    least = sampling.lmax if sampling.least_lmax is None else sampling.least_lmax
+    wanted = lmax
+    for windows in files:
+        if (last := _last_ell(windows)) >= lmax:
+            continue
+        name, share = _largest_ending(windows)
+        if share > NEGLIGIBLE and least is not None and last < least:
+            raise file_error(
+                windows.path,
+                f"window {name!r} ends at l = {last}, where it is still {share:.2g} of its peak, "
+                f"but the data reaches l = {wanted}. Give a longer window, or set the data's "
+                f"`lmax` to {last}.",
+            )
+        if share > NEGLIGIBLE:
+            lmax = last
+    longest = max(map(_last_ell, files))
+    if lmax < min(wanted, longest):
+        warn(f"all windows are cut at l = {lmax}, where the shortest of them ends.")
+    # Past the longest window all are zero, and a map need not be analysed that far.
+    return lmax if sampling.least_lmax is None else min(lmax, max(longest, sampling.least_lmax))
+
+
+def resampled_windows(windows: Windows, lmax: int) -> Rows:
+    """At every l from 0 to `lmax`."""
+    ell = windows.ell
+    if ell is not None and ell[0] > 2:
+        warn(f"{windows.path} starts at l = {ell[0]:g}. Below that it is continued as a Gaussian.")
+    if ell is not None and (np.diff(ell) != 1).any():
+        warn(f"{windows.path} skips multipoles. Those are interpolated by a cubic spline.")
+
+    def load(rows: slice) -> Array:
+        values = np.asarray(windows.values[rows], np.float64)
+        if not np.isfinite(values).all():
+            row, *_, entry = np.argwhere(~np.isfinite(values))[0]
+            raise file_error(
+                windows.path,
+                f"window {windows.names[rows.start + row]!r} holds NaN or infinity. Repair it.",
+                f"l = {entry if ell is None else ell[entry]:g}",
+            )
+        if ell is not None:
+            values = _from_zero(values, ell)
+        fitted = np.zeros((*values.shape[:-1], lmax + 1))
+        fitted[..., : values.shape[-1]] = values[..., : lmax + 1]
+        return fitted
+
+    return LazyRows((*windows.values.shape[:-1], lmax + 1), np.dtype(float), load)
+
+
+def _from_zero(values: Array, ell: Array) -> Array:
+    first, every = int(ell[0]), np.arange(int(ell[-1]) + 1)
+    if (np.diff(ell) != 1).any():
+        from scipy.interpolate import CubicSpline
+
+        values = CubicSpline(ell, values, axis=-1)(every[first:])
+    if first == 0:
+        return values
+    # Near its top any beam is a Gaussian: log B_l is linear in l(l+1).
+    eigenvalue = every * (every + 1.0)
+    step = min(values.shape[-1] - 1, first)
+    start, later = values[..., :1], values[..., step : step + 1]
+    ratio = np.divide(later, start, out=np.ones_like(start), where=start * later > 0)
+    span = eigenvalue[first + step] - eigenvalue[first] or 1
+    below = start * ratio ** ((eigenvalue[:first] - eigenvalue[first]) / span)
+    return np.concatenate([below, values], axis=-1)
+
+
+def profile_windows(profiles: Profiles, lmax: int) -> Array:
+    """B_l = 2 pi integral of B(theta) P_l(cos theta) sin(theta), over the profile's extent."""
+    from scipy.interpolate import CubicSpline
+
+    edge = float(profiles.radius_rad[-1])
+    if edge > math.pi * (1 + 1e-6):
+        raise file_error(profiles.path, "its radii pass 180 degrees. Check their unit.")
+    ends = np.abs(profiles.values[:, -1]) > 1e-2 * np.abs(profiles.values).max(axis=1)
+    if ends.any() and edge < 3.14:
+        warn(
+            f"{profiles.path}: the profile has not died away at its end. It counts as zero beyond."
+        )
+    # Gauss-Legendre panels that are short against both the table's steps and P_lmax's waves.
+    panels = max(len(profiles.radius_rad) // 3, math.ceil(edge * (lmax + 1)))
+    nodes, weights = np.polynomial.legendre.leggauss(6)
+    theta = ((np.arange(panels)[:, None] + (nodes + 1) / 2) * edge / panels).ravel()
+    area = np.tile(weights, panels) * math.pi * edge / panels * np.sin(theta)
+    samples = CubicSpline(profiles.radius_rad, profiles.values, axis=1)(theta)
+    return legendre_transform(samples * area, theta, lmax)
+
+
+def legendre_transform(weighted: Array, theta: Array, lmax: int) -> Array:
+    """sum_i weighted[n, i] P_l(cos theta_i), as (n, lmax+1)."""
+    only_m_0 = {"mval": np.zeros(1, np.uint64), "mstart": np.zeros(1, np.uint64)}
+    rows = [
+        ducc0.sht.leg2alm(
+            leg=row.astype(complex)[None, :, None], lmax=lmax, theta=np.minimum(theta, math.pi),
+            nthreads=thread_count(), **only_m_0,
+        )[0].real
+        for row in weighted
+    ]  # fmt: skip
+    windows: Array = np.array(rows) * np.sqrt(4 * math.pi / (2 * np.arange(lmax + 1) + 1))
+    return windows

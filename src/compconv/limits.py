@@ -1,0 +1,19 @@
+"""Sizes past which input is refused before anything is allocated. See docs/limits.md."""
+
+from compconv.errors import InputError
+
+MAX_KERNELS = 1_000_000
+MAX_NSIDE = 8192
+MAX_LMAX = 50_000
+MAX_STAMP_SIDE = 8191
+MAX_GRID_SAMPLES = 2**31
+MAX_ARRAY_BYTES = 64 * 2**30
+MAX_TEXT_BYTES = 2**30
+MAX_CONFIG_BYTES = 10 * 2**20
+MAX_CONFIG_VALUES = 2_000_000
+MAX_CONFIG_DEPTH = 20
+
+
+def check_limit(value: int, limit: int, what: str) -> None:
+    if value > limit:
+        raise InputError(f"{what} is {value:,}, above the limit of {limit:,}. Use a smaller one.")

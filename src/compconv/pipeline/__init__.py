@@ -1,0 +1,1 @@
+"""What the workflow's rules plan and do. Nothing here imports Snakemake."""

@@ -1,0 +1,90 @@
+"""What Snakemake's own process does around the jobs: load the config, and say how it went."""
+
+import json
+import sys
+import time
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from compconv import __version__
+from compconv.config import load_config
+from compconv.errors import InputError
+from compconv.pipeline.job import ERROR_MARK
+from compconv.pipeline.plan import Plan, stop
+
+_STARTED = time.time()
+_REPORTED_PACKAGES = ("snakemake", "numpy", "scipy", "ducc0", "astropy", "h5py", "matplotlib")
+
+
+def start(
+    config: dict[str, Any],
+    given_files: Sequence[Path],
+    overrides: dict[str, Any],
+    checkout: str,
+    selection_path: Callable[[str], str],
+) -> Plan:
+    """Read the config files again, strictly, and put the checked settings into `config`.
+
+    config.yaml is used only when no other is given, so that its runs cannot leak into a user's.
+    """
+    own = Path("config.yaml")
+    default = [] if "runs" in overrides and not own.exists() else [Path(checkout) / own]
+    try:
+        checked = load_config(given_files or ([own] if own.exists() else default), overrides)
+        plan = Plan(checked, selection_path)
+    except InputError as error:
+        stop(error)
+    config.clear()
+    config.update(checked.model_dump(mode="json", exclude_defaults=True))
+    if any(word.startswith("--report") for word in sys.argv):
+        config["report"] = _report_texts(plan, config)
+    return plan
+
+
+def _summaries(plan: Plan) -> list[Path]:
+    paths = (Path("results", key, "validation", "summary.txt") for key in plan.targets)
+    return [path for path in paths if path.is_file()]
+
+
+def _report_texts(plan: Plan, config: dict[str, Any]) -> dict[str, str]:
+    versions = {"compconv": __version__, "python": sys.version.split()[0]}
+    versions |= {package: version(package) for package in _REPORTED_PACKAGES}
+    summaries = "\n".join(path.read_text(encoding="utf-8") for path in _summaries(plan))
+    return {
+        "Summary": summaries or "No run has finished.",
+        "Config": yaml.safe_dump(
+            json.loads(json.dumps(config)), sort_keys=False, allow_unicode=True
+        ),
+        "Versions": yaml.safe_dump(versions, sort_keys=False),
+    }
+
+
+def _written_since_start(path: Path) -> bool:
+    return path.is_file() and path.stat().st_mtime >= _STARTED - 0.1
+
+
+def print_summaries(plan: Plan) -> None:
+    """Of the runs that this call worked on."""
+    for path in _summaries(plan):
+        if _written_since_start(path) or _written_since_start(path.parents[1] / "work" / "done"):
+            print(f"\n{path.read_text(encoding='utf-8')}", end="", flush=True)
+    if _written_since_start(claims := Path("results/paper/claims.md")):
+        print(f"\n{claims.read_text(encoding='utf-8')}\nFigures: {claims.parent}", flush=True)
+
+
+def print_errors(plan: Plan) -> None:
+    """Last of all, where a person looks, whichever machine the job ran on."""
+    print_summaries(plan)
+    messages = {
+        line: None
+        for key in [*plan.runs, "paper"]
+        for log in Path("results", key, "logs").glob("*.log")
+        if _written_since_start(log)
+        for line in log.read_text(encoding="utf-8", errors="replace").splitlines()
+        if line.startswith(ERROR_MARK)
+    }
+    print("", *list(messages)[:10], sep="\n", file=sys.stderr, flush=True)

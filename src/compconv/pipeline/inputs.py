@@ -1,0 +1,170 @@
+"""The first stages: kernels and data, from the user's files or from models."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from compconv.arrays import Array, numeric_array, with_precision
+from compconv.basis.selection import Goal, check_reachable
+from compconv.config import Run
+from compconv.config.data import DataConfig, SpectrumFile
+from compconv.config.kernels import KernelFiles
+from compconv.domains import domain_type
+from compconv.domains.simulation import simulate_alm, simulate_patch
+from compconv.errors import InputError, file_error, warn
+from compconv.formats.files import find_files
+from compconv.formats.skies import SkyFile, open_sky
+from compconv.formats.spectra import FIDUCIAL, read_spectra
+from compconv.kernels.assembly import build_kernels
+from compconv.kernels.models import STAND_IN_NOTE
+from compconv.kernels.sampling import Sampling
+from compconv.kernels.sets import Kernels
+from compconv.kernels.windows import least_lmax_of_map
+from compconv.pipeline import work_files
+from compconv.pipeline.job import Job
+from compconv.pipeline.selection import coadd_weights, requested_positions
+
+
+def spectra_of(source: SpectrumFile | None, lmax: int | None, *, polarised: bool) -> Array:
+    """A spectrum file, or the built-in one, cut at `lmax`. It must reach that far."""
+    path = FIDUCIAL if source is None else find_files(source.path)[0]
+    spectra = read_spectra(path, form=source.form if source else None, polarised=polarised)
+    if lmax is not None and spectra.shape[1] <= lmax:
+        raise file_error(
+            "the built-in spectrum" if source is None else path,
+            f"ends at l = {spectra.shape[1] - 1}, below the band limit of {lmax}. "
+            "Give a longer spectrum, or lower `data.lmax`.",
+        )
+    return spectra if lmax is None else spectra[:, : lmax + 1]
+
+
+def simulated_spectra(data: DataConfig) -> Array:
+    assert data.simulate is not None
+    lmax = 3 * data.nside - 1 if data.nside and data.lmax is None else data.lmax
+    spectra = spectra_of(data.simulate.spectrum, lmax, polarised=bool(data.polarisation))
+    spectra[:, : data.simulate.lmin] = 0
+    return spectra
+
+
+def describe_sky(data: DataConfig) -> SkyFile:
+    """What the data is, from a file's headers or a simulation's settings, with nothing loaded."""
+    sky = _simulation(data) if data.simulate else open_sky(Path((data.path or [])[0]), data)
+    place = data.path[0] if data.path else "data"
+    if data.polarisation and not sky.has_polarisation:
+        raise file_error(place, "has one component, not I, Q, U. Set `data.polarisation: false`.")
+    if sky.lmax is not None and data.nside is None:
+        raise file_error(place, "holds a_lm, which have no resolution. Set `data.nside`.")
+    if sky.lmax is not None and (data.lmax or 0) > sky.lmax:
+        raise file_error(place, f"ends at l = {sky.lmax}. Lower `data.lmax`.")
+    if sky.grid_shape and data.path and (data.nside or data.lmax is not None):
+        raise file_error(place, "is a grid, which has no `nside` or `lmax`. Remove them.")
+    facts = dict(sky.facts)
+    frame = data.frame and {"galactic": "G", "equatorial": "C", "ecliptic": "E"}[data.frame]
+    for key, given in {
+        "unit": data.unit,
+        "frame": frame,
+        "pixel_arcmin": data.pixel_arcmin,
+    }.items():
+        own: Any = facts.get(key)
+        if (
+            own
+            and given
+            and own != given
+            and not (key == "pixel_arcmin" and np.isclose(own, given))
+        ):
+            raise file_error(place, f"states its {key} as {own!r}. Remove `data.{key}`.")
+        facts[key] = own or given
+    return replace(sky, facts=facts)
+
+
+def _simulation(data: DataConfig) -> SkyFile:
+    assert data.simulate is not None
+    seed, side, pixel_arcmin = data.simulate.seed[0], data.pixels, data.pixel_arcmin
+    facts: dict[str, Any] = {"unit": None if data.simulate.spectrum else "uK"}
+    common: dict[str, Any] = {
+        "has_polarisation": bool(data.polarisation),
+        "double_precision": False,
+    }
+    if side is None or pixel_arcmin is None:
+        lmax = 3 * (data.nside or 1) - 1 if data.lmax is None else data.lmax
+
+        def draw_alm(polarised: bool) -> Array:
+            return simulate_alm(simulated_spectra(data), polarised=polarised, seed=seed)
+
+        return SkyFile("sphere", draw_alm, lmax=lmax, facts=facts, **common)
+
+    def draw_patch(polarised: bool) -> Array:
+        spectra = simulated_spectra(data)
+        return simulate_patch(
+            spectra, side_pixels=side, pixel_arcmin=pixel_arcmin, polarised=polarised, seed=seed
+        )
+
+    cards: dict[str, Any] = {"CTYPE1": "RA---CAR", "CTYPE2": "DEC--CAR", "POLCCONV": "COSMO"}
+    for axis, sign in ((1, -1), (2, 1)):
+        cards |= {f"CDELT{axis}": sign * pixel_arcmin / 60, f"CRPIX{axis}": (side + 1) / 2}
+        cards |= {f"CRVAL{axis}": 0.0, f"CUNIT{axis}": "deg"}
+    facts |= {"cards": cards}
+    return SkyFile("grid", draw_patch, grid_shape=(side, side), facts=facts, **common)
+
+
+def precision_of(data: DataConfig, sky: SkyFile) -> str:
+    return data.precision or ("float64" if sky.double_precision else "float32")
+
+
+def kernels_for(run: Run, sky: SkyFile) -> tuple[Kernels, bool]:
+    """The run's kernels, and whether the run is polarised."""
+    data, lmax, least_lmax = run.data, run.data.lmax, None
+    if lmax is None and sky.nside:
+        lmax, least_lmax = 3 * sky.nside - 1, least_lmax_of_map(sky.nside)
+    polarised = data.polarisation if sky.has_polarisation else False
+    sampling = Sampling(
+        domain=sky.domain,
+        lmax=sky.lmax if lmax is None else lmax,
+        least_lmax=least_lmax,
+        pixel_arcmin=sky.facts.get("pixel_arcmin"),
+        handedness=sky.facts.get("handedness", 0),
+        polarised=polarised,
+        series=len(sky.grid_shape) == 1,
+    )
+    try:
+        kernels = build_kernels(run.kernels, sampling)
+    except InputError as error:
+        source = run.kernels.path[0] if isinstance(run.kernels, KernelFiles) else "kernels"
+        raise error if ": " in str(error) else file_error(source, str(error)) from None
+    if polarised is None and not (polarised := kernels.serves_polarisation):
+        warn("only the temperature of this I, Q, U sky is convolved. See `data.polarisation`.")
+    Goal.checked(run.basis.tolerance, run.basis.modes, run.basis.metric, len(kernels))
+    check_reachable(run.basis.tolerance, precision_of(data, sky))
+    requested_positions(run, kernels.names, [])
+    for coadd in run.coadd:
+        coadd_weights(run, coadd, kernels.names)
+    return kernels, polarised
+
+
+def ingest_kernels(job: Job) -> None:
+    """Also refuses all that can be known to be wrong before any heavy work."""
+    kernels, polarised = kernels_for(job.run, describe_sky(job.run.data))
+    remarks: dict[str, Any] = {"polarised": polarised, "lmax": getattr(kernels, "lmax", None)}
+    remarks["row_shape"] = kernels.rows.shape[1:]
+    remarks["remark"] = "stand-ins for the measured windows" if STAND_IN_NOTE in job.notes else ""
+    work_files.write_kernels(job.output.kernels, kernels, remarks, lambda: job.notes)
+
+
+def prepare_data(job: Job) -> None:
+    config, sky = job.run.data, describe_sky(job.run.data)
+    settled = {"polarised": bool(config.polarisation), "lmax": config.lmax}
+    if kernel_file := job.input.get("kernels"):
+        settled = work_files.read_remarks(kernel_file)
+    options: dict[str, Any] = {"boundary": config.boundary}
+    if not sky.grid_shape:
+        options = {"nside": config.nside, "lmax": settled["lmax"], "iterations": config.iterations}
+    values = numeric_array(sky.load(bool(settled["polarised"])), "data")
+    values = with_precision(values, precision_of(config, sky))
+    try:
+        data = domain_type(sky.domain).prepare(values, None, **options).with_facts(sky.facts)
+    except InputError as error:
+        raise file_error(config.path[0] if config.path else "data", str(error)) from None
+    remarks = {"analysis_error": data.analysis_error(values), "notes": job.notes}
+    work_files.write_data(job.output.data, data, remarks)

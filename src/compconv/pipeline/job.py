@@ -1,0 +1,94 @@
+"""Runs one stage for one rule: with its threads, its log, and no traceback for bad input."""
+
+import resource
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from compconv.config import Config, Run
+from compconv.errors import CompconvWarning, InputError
+from compconv.pipeline.runs import all_runs
+from compconv.threads import use_threads
+
+ERROR_MARK = "Error: "
+_MOST_NOTES = 12
+
+
+@dataclass
+class Job:
+    """A rule's named files and wildcards, and the warnings that its work has raised so far."""
+
+    input: Any
+    output: Any
+    wildcards: Any
+    settings: dict[str, Any]
+    warnings: list[str] = field(default_factory=list)
+
+    @cached_property
+    def config(self) -> Config:
+        return Config.checked(self.settings, "config")
+
+    @cached_property
+    def run(self) -> Run:
+        return all_runs(self.config)[self.wildcards.run].config
+
+    @property
+    def folder(self) -> Path:
+        return Path("results", self.wildcards.run)
+
+    @property
+    def notes(self) -> list[str]:
+        """For the summary. The log has them all."""
+        distinct = list(dict.fromkeys(self.warnings))
+        more = [f"and {len(distinct) - _MOST_NOTES} more like these, in the logs."]
+        return distinct[:_MOST_NOTES] + (more if len(distinct) > _MOST_NOTES else [])
+
+
+def run_job(stage: Callable[[Job], None], snakemake: Any) -> None:
+    job = Job(snakemake.input, snakemake.output, snakemake.wildcards, snakemake.config)
+    where = snakemake.wildcards.get("run", "paper")
+    started, lines = time.perf_counter(), []
+
+    def record(message: Warning | str, category: type[Warning], *_: Any) -> None:
+        lines.append(f"Warning: {message}")
+        if issubclass(category, CompconvWarning):
+            job.warnings.append(str(message))
+
+    try:
+        with warnings.catch_warnings(), use_threads(snakemake.threads):
+            warnings.simplefilter("always", CompconvWarning)
+            warnings.showwarning = record  # type: ignore[assignment]
+            stage(job)
+    except (InputError, MemoryError) as error:
+        problem = error if isinstance(error, InputError) else f"out of memory ({error})."
+        lines.append(f"{ERROR_MARK}run {where}: {problem}")
+        sys.exit(1)
+    except Exception:
+        lines.append(traceback.format_exc())
+        raise
+    finally:
+        seconds = time.perf_counter() - started
+        lines.append(f"{stage.__name__}: {seconds:.2f} s, peak memory {peak_memory_mb():.0f} MB")
+        _write_log(Path(snakemake.log[0]), "\n".join(lines))
+
+
+def peak_memory_mb() -> float:
+    # On Linux, getrusage would also count the peak of the process that started this one.
+    status = Path("/proc/self/status")
+    for line in status.read_text().splitlines() if status.exists() else []:
+        if line.startswith("VmHWM:"):
+            return int(line.split()[1]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # bytes, on macOS
+
+
+def _write_log(path: Path, text: str) -> None:
+    try:
+        path.write_text(f"{text}\n", encoding="utf-8")
+    except OSError:  # a full disk, which is then what the text is about
+        print(text, file=sys.stderr)

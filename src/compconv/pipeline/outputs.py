@@ -1,0 +1,47 @@
+"""The stages that decompress: single detectors, batches of them, and co-adds."""
+
+from compconv.errors import InputError, listing
+from compconv.formats.atomic import write_text
+from compconv.pipeline.job import Job
+from compconv.pipeline.selection import Selection, batches, coadd_files, coadd_weights
+from compconv.store import export
+from compconv.store.folder import open_store
+from compconv.store.result import Result
+
+
+def _opened(job: Job) -> tuple[Result, Selection]:
+    return open_store(job.folder / "store"), Selection.load(job.folder / "work" / "selection.json")
+
+
+def reconstruct_detector(job: Job) -> None:
+    result, selection = _opened(job)
+    export.write_detectors(result, [selection.position_of(job.wildcards.stem)], [job.output.file])
+
+
+def _batch(job: Job, selection: Selection) -> list[int]:
+    every = batches(job.run, selection)
+    if int(job.wildcards.batch) >= len(every):
+        raise InputError(f"there are {len(every)} batches, numbered from 0.")
+    return every[int(job.wildcards.batch)]
+
+
+def reconstruct_batch(job: Job) -> None:
+    result, selection = _opened(job)
+    positions = _batch(job, selection)
+    files = [f"{selection.stems[position]}{selection.output_suffix}" for position in positions]
+    export.write_detectors(result, positions, [job.folder / "detectors" / file for file in files])
+    write_text(job.output.receipt, "".join(f"{file}\n" for file in files))
+
+
+def reconstruct_bundle(job: Job) -> None:
+    result, selection = _opened(job)
+    export.write_bundle(result, _batch(job, selection), job.output.file)
+
+
+def coadd(job: Job) -> None:
+    result, known = open_store(job.folder / "store"), coadd_files(job.run)
+    if (name := known.get(job.wildcards.stem)) is None:
+        raise InputError(f"`coadd` has no entry {job.wildcards.stem!r}. It has: {listing(known)}.")
+    export.write_combination(
+        result, name, coadd_weights(job.run, name, result.names), job.output.file
+    )

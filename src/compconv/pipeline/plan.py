@@ -1,0 +1,245 @@
+"""The workflow's logic: which files each rule needs and depends on. Methods take wildcards."""
+
+import os
+import re
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, wraps
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, NoReturn, TypeVar, cast
+
+from compconv.basis.selection import check_reachable
+from compconv.config import Config, Run
+from compconv.config.kernels import KernelFiles
+from compconv.errors import InputError
+from compconv.formats.files import find_files
+from compconv.pipeline.fingerprints import files_version, fingerprint, text_version
+from compconv.pipeline.runs import KECK, PLANCK_OPTIMAL, PLANCK_SVD, all_runs, user_runs
+from compconv.pipeline.selection import MOST_SINGLE_JOBS, Selection, batches, coadd_files
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+OVERVIEW_FIGURES = ("kernels", "modes", "truncation", "convergence", "errors")
+# Past this many input files Snakemake plans slowly. Their fingerprint still triggers reruns.
+_MOST_TRACKED_FILES = 500
+
+
+def stop(message: object) -> NoReturn:
+    """End Snakemake with one line: it would wrap any exception in a traceback."""
+    sys.stdout.flush()
+    print(f"Error: {message}", file=sys.stderr, flush=True)
+    os._exit(1)
+
+
+def _stops_on_bad_input(method: Method) -> Method:
+    @wraps(method)
+    def guarded(self: "Plan", wildcards: Any) -> Any:
+        try:
+            return method(self, wildcards)
+        except InputError as error:
+            self.refuse(error)
+
+    return cast(Method, guarded)
+
+
+@cache
+def _files(*patterns: str) -> list[Path]:
+    return find_files(patterns) if patterns else []
+
+
+def kernel_files(run: Run) -> list[Path]:
+    return _files(*run.kernels.path) if isinstance(run.kernels, KernelFiles) else []
+
+
+def _sky_files(run: Run) -> list[Path]:
+    spectrum = run.data.simulate and run.data.simulate.spectrum
+    return _files(*(run.data.path or []), *([spectrum.path] if spectrum else []))
+
+
+def _tracked(paths: list[Path]) -> list[str]:
+    """Snakemake would read braces in a file's name as wildcards."""
+    return [str(path) for path in paths[:_MOST_TRACKED_FILES] if not re.search("[{}]", str(path))]
+
+
+class Plan:
+    """`selection_path(run)` waits for that run's checkpoint; `refuse` reports bad input."""
+
+    def __init__(
+        self,
+        config: Config,
+        selection_path: Callable[[str], str],
+        refuse: Callable[[InputError], None] = stop,
+    ) -> None:
+        self.config, self.selection_path, self.refuse = config, selection_path, refuse
+        self.runs, self.targets = all_runs(config), list(user_runs(config))
+        self.run_pattern = "|".join(map(re.escape, self.runs))
+        self._kernel_bytes: dict[str, int] = {}
+        for key in self.targets:
+            run = self.runs[key].config
+            try:
+                kernel_files(run), _sky_files(run), _files(*run.basis.files)
+                precision = run.data.precision or ("float32" if run.data.simulate else "float64")
+                check_reachable(run.basis.tolerance, precision)
+            except InputError as error:
+                raise InputError(f"run {key}: {error}") from None
+
+    def _run(self, wildcards: Any) -> Run:
+        return self.runs[wildcards.run].config
+
+    def _selection(self, run: str) -> Selection:
+        return Selection.load(self.selection_path(run))
+
+    def kernel_file_bytes(self, run: str) -> int:
+        if run not in self._kernel_bytes:
+            with suppress(InputError):
+                files = kernel_files(self.runs[run].config)
+                self._kernel_bytes[run] = sum(path.stat().st_size for path in files)
+        return self._kernel_bytes.get(run, 0)
+
+    # Inputs
+
+    def everything(self, wildcards: Any) -> list[str]:
+        if not self.targets:
+            self.refuse(InputError("the config has no `runs`. `compconv init` writes an example."))
+        return [f"results/{key}/work/done" for key in self.targets]
+
+    def deliverables(self) -> list[Callable[[Any], list[str]]]:
+        """One input function per run, so that no run's checkpoint waits for another's."""
+
+        def of_run(key: str) -> Callable[[Any], list[str]]:
+            run = SimpleNamespace(run=key)
+            return lambda wildcards: [*self.store(run), *self.outputs(run), *self.evidence(run)]
+
+        return [of_run(key) for key in self.targets]
+
+    @_stops_on_bad_input
+    def kernel_sources(self, wildcards: Any) -> list[str]:
+        return _tracked(kernel_files(self._run(wildcards)))
+
+    def data_sources(self, wildcards: Any) -> dict[str, Any]:
+        data = self._run(wildcards).data
+        sources: dict[str, Any] = {"files": _tracked(_sky_files(self._run(wildcards)))}
+        # What the config leaves open of a file's band limit and components, the kernels settle.
+        if data.path and (data.lmax is None or data.polarisation is None):
+            sources["kernels"] = self.kernels(wildcards)
+        return sources
+
+    def kernels(self, wildcards: Any) -> str:
+        return f"results/{self.runs[wildcards.run].owner}/work/kernels.h5"
+
+    def decomposition(self, wildcards: Any) -> str:
+        return f"results/{self.runs[wildcards.run].owner}/work/decomposition.h5"
+
+    def weight_sources(self, wildcards: Any) -> dict[str, Any]:
+        run = self.runs[wildcards.run]
+        sources: dict[str, Any] = {"spectra": _tracked(_files(*run.config.basis.files))}
+        if run.config.basis.weighs_by_data:
+            sources["signal"] = f"results/{run.first_sky}/work/data.h5"
+        return sources
+
+    def store(self, wildcards: Any) -> list[str]:
+        folder, count = (
+            f"results/{wildcards.run}/store",
+            self._selection(wildcards.run).n_mode_files,
+        )
+        return [f"{folder}/basis.h5", *(f"{folder}/modes/mode_{k}.h5" for k in range(count))]
+
+    @_stops_on_bad_input
+    def store_for_detector(self, wildcards: Any) -> list[str]:
+        self._selection(wildcards.run).position_of(wildcards.stem)
+        return self.store(wildcards)
+
+    def _checked_stems(self, run: str) -> list[str]:
+        selection = self._selection(run)
+        return [selection.stems[position] for position in selection.checked]
+
+    def checks(self, wildcards: Any) -> list[str]:
+        stems = self._checked_stems(wildcards.run)
+        return [f"results/{wildcards.run}/work/checks/{stem}.json" for stem in stems]
+
+    def evidence(self, wildcards: Any) -> list[str]:
+        folder, stems = f"results/{wildcards.run}", self._checked_stems(wildcards.run)
+        figures = [*OVERVIEW_FIGURES, *(f"check_{stem}" for stem in stems)]
+        return [
+            *(f"{folder}/figures/{name}.{kind}" for name in figures for kind in ("png", "pdf")),
+            *(f"{folder}/validation/difference_{stem}.fits" for stem in stems),
+            *(f"{folder}/validation/spectra_{stem}.csv" for stem in stems),
+            f"{folder}/validation/errors.csv",
+            f"{folder}/validation/summary.json",
+            f"{folder}/validation/summary.txt",
+        ]
+
+    @_stops_on_bad_input
+    def outputs(self, wildcards: Any) -> list[str]:
+        run, selection = self._run(wildcards), self._selection(wildcards.run)
+        folder, suffix = f"results/{wildcards.run}", selection.output_suffix
+        wanted = [f"{folder}/coadds/{stem}{suffix}" for stem in coadd_files(run)]
+        detectors = Path(folder, "detectors")
+        present = set(os.listdir(detectors)) if detectors.is_dir() else set()
+        for number, batch in enumerate(batches(run, selection)):
+            files = [f"{selection.stems[position]}{suffix}" for position in batch]
+            receipt = f"{folder}/work/batches/{number}.txt"
+            if run.reconstruct.bundle:
+                wanted.append(f"{folder}/bundles/{number}{suffix}")
+            elif len(batch) == 1:
+                wanted.append(f"{detectors}/{files[0]}")
+            else:
+                # Snakemake tracks a batch by its receipt, so files that were lost since are
+                # asked for by name; or, if they are many, the receipt is withdrawn.
+                lost = sorted(set(_receipt_lines(receipt)).intersection(files) - present)
+                if len(lost) > MOST_SINGLE_JOBS // 8:
+                    Path(receipt).unlink()
+                    lost = []
+                wanted += [receipt, *(f"{detectors}/{file}" for file in lost)]
+        return wanted
+
+    def paper_evidence(self, wildcards: Any) -> dict[str, str]:
+        files = {"optimal_overview": f"results/{PLANCK_OPTIMAL}/work/overview.npz"}
+        for label, run in (("planck", PLANCK_SVD), ("keck", KECK)):
+            selection = self._selection(run)
+            worst = selection.stems[selection.worst_in_metric]
+            files[f"{label}_overview"] = f"results/{run}/work/overview.npz"
+            files[f"{label}_check"] = f"results/{run}/work/checks/{worst}.npz"
+            files[f"{label}_summary"] = f"results/{run}/validation/summary.json"
+        return files
+
+    # Fingerprints
+
+    @_stops_on_bad_input
+    def kernel_settings(self, wildcards: Any) -> str:
+        run = self._run(wildcards)
+        shaping = {"path", "nside", "lmax", "pixel_arcmin", "polarisation", "geometry", "dataset"}
+        sampling = run.data.model_dump(include=shaping, exclude_defaults=True)
+        files = files_version([*kernel_files(run), *_files(*(run.data.path or []))])
+        return fingerprint("kernels", kernels=run.kernels, data=sampling, files=files)
+
+    def data_settings(self, wildcards: Any) -> str:
+        run = self._run(wildcards)
+        return fingerprint("data", data=run.data, files=files_version(_sky_files(run)))
+
+    def decomposition_settings(self, wildcards: Any) -> str:
+        basis = self._run(wildcards).basis
+        weights = basis.model_dump(include={"method", "signal", "noise"})
+        rank, files = max(basis.max_modes, basis.modes or 0), files_version(_files(*basis.files))
+        return fingerprint("decomposition", weights=weights, rank=rank, files=files)
+
+    def selection_settings(self, wildcards: Any) -> str:
+        run = self._run(wildcards)
+        return fingerprint("selection", basis=run.basis, checks=run.validation.brute_force)
+
+    def batch_settings(self, wildcards: Any) -> str:
+        every = batches(self._run(wildcards), self._selection(wildcards.run))
+        return fingerprint("output", detectors=text_version(every[int(wildcards.batch) :][:1]))
+
+    def coadd_settings(self, wildcards: Any) -> str:
+        run = self._run(wildcards)
+        weights = run.coadd.get(coadd_files(run).get(wildcards.stem, ""))
+        return fingerprint("output", weights=weights)
+
+    def summary_settings(self, wildcards: Any) -> str:
+        return fingerprint("validation", validation=self._run(wildcards).validation)
+
+
+def _receipt_lines(path: str) -> list[str]:
+    return Path(path).read_text(encoding="utf-8").split() if Path(path).is_file() else []

@@ -1,0 +1,1 @@
+"""The compressed result, its decompression, and its files on disk."""

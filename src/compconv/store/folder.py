@@ -1,0 +1,208 @@
+"""The store: basis.h5 and one file per mode, in a folder that can be moved. See docs/store.md."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import UTC, datetime
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from compconv import __version__
+from compconv.arrays import Array
+from compconv.basis.selection import Basis
+from compconv.domains import domain_type
+from compconv.domains.base import digest_of
+from compconv.errors import InputError, file_error
+from compconv.kernels.sets import Names
+from compconv.store import hdf5
+from compconv.store.result import Result
+
+FORMAT = "compconv store"
+FORMAT_VERSION = 1
+BASIS_FILE = "basis.h5"
+# A store up to this size is checksummed as it opens; a larger one as each mode is first used.
+VERIFY_AT_OPEN_BYTES = 2**27
+_RESTORE = "Restore it from a copy, or delete it and run the convolution again."
+
+
+def mode_path(store: Path, index: int) -> Path:
+    return store / "modes" / f"mode_{index}.h5"
+
+
+def _source_digest(mode: Array, data_digest: str) -> str:
+    return f"{digest_of(mode)}:{data_digest}"
+
+
+def write_mode(path: Path | str, output: Array, mode: Array, data_digest: str) -> None:
+    with hdf5.creating(path) as file:
+        file.attrs["source"] = _source_digest(mode, data_digest)
+        file.attrs["checksum"] = digest_of(output)
+        file["output"] = output
+
+
+def write_basis(path: Path | str, result: Result) -> None:
+    basis = result.basis
+    with hdf5.creating(path) as file:
+        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
+        made = {"compconv": __version__, "created": datetime.now(UTC).isoformat()}
+        hdf5.put_json(file, "provenance", made | result.provenance)
+        goal = {"metric": basis.metric, "tolerance": basis.tolerance}
+        hdf5.put_json(file, "description", goal | {"data_digest": result.data_digest})
+        hdf5.put_json(file, "names", basis.names)
+        hdf5.put_layout(file, result.layout)
+        hdf5.put_rows(file, "modes", basis.modes, checksum=True)
+        hdf5.put(file, "coefficients", basis.coefficients)
+        hdf5.put(file, "eigenvalues", basis.eigenvalues)
+        hdf5.put(file, "basis_errors", basis.errors)
+        hdf5.put(file, "errors", result.errors_by_part)
+        hdf5.put(file, "power", result.power)
+        if basis.is_direct:
+            assert result.data is not None
+            hdf5.put_data(file.create_group("data"), result.data)
+
+
+def save_store(result: Result, path: Path, *, overwrite: bool) -> Path:
+    occupied = path.exists() and not (path.is_dir() and not any(path.iterdir()))
+    if occupied and not _holds_only_a_store(path):
+        raise file_error(path, "exists and holds something other than a store. Choose a new name.")
+    if occupied and not overwrite:
+        raise file_error(path, "is a store already. Choose a new name, or pass overwrite=True.")
+    target = path.resolve()
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        scratch = Path(tempfile.mkdtemp(prefix=f".{target.name}.", dir=target.parent))
+    except OSError as error:
+        raise file_error(path, f"cannot be written ({error.strerror}).") from None
+    try:
+        write_basis(scratch / "new" / BASIS_FILE, result)
+        for index, output in enumerate(result.mode_outputs):
+            mode = result.basis.modes[index : index + 1]
+            write_mode(mode_path(scratch / "new", index), output, mode, result.data_digest)
+    except BaseException:
+        shutil.rmtree(scratch, ignore_errors=True)
+        raise
+    # The old store is deleted only once the new one stands in its place.
+    if occupied:
+        os.rename(target, scratch / "old")
+    os.rename(scratch / "new", target)
+    shutil.rmtree(scratch, ignore_errors=True)
+    return path
+
+
+def _holds_only_a_store(path: Path) -> bool:
+    own = {path / BASIS_FILE, path / "modes", *path.glob("modes/mode_*.h5")}
+    try:
+        with hdf5.reading(path / BASIS_FILE) as file:
+            return file.attrs.get("format") == FORMAT and own.issuperset(path.rglob("*"))
+    except OSError:
+        return False
+
+
+@contextmanager
+def _refusing_damage(path: Path) -> Iterator[None]:
+    if not path.exists():
+        raise file_error(path, f"is missing, so the store is incomplete. {_RESTORE}")
+    try:
+        yield
+    except InputError:
+        raise
+    except PermissionError:
+        raise file_error(path, "may not be read. Check its permissions.") from None
+    except (OSError, KeyError, ValueError, RuntimeError):
+        raise file_error(path, f"is truncated or damaged. {_RESTORE}") from None
+
+
+class _ModeFiles(Sequence[Array]):
+    """Memory-mapped mode outputs, each checked against its checksum before its first use."""
+
+    def __init__(self, store: Path, basis: Basis, data_digest: str) -> None:
+        self._paths = [mode_path(store, index) for index in range(basis.n_modes)]
+        self._outputs: list[Array] = []
+        self._unverified: dict[int, str] = {}
+        for index, path in enumerate(self._paths):
+            with _refusing_damage(path), hdf5.reading(path) as file:
+                source = _source_digest(basis.modes[index : index + 1], data_digest)
+                if file.attrs["source"] != source:
+                    raise file_error(path, f"comes from another basis or other data. {_RESTORE}")
+                dataset = file["output"]
+                offset = dataset.id.get_offset()
+                if offset is None:
+                    output = dataset[...]  # repacked by another tool, so it cannot be mapped
+                else:
+                    output = np.memmap(path, dataset.dtype, "r", offset, dataset.shape)
+                self._outputs.append(np.asarray(output))
+                self._unverified[index] = file.attrs["checksum"]
+        if sum(output.nbytes for output in self._outputs) <= VERIFY_AT_OPEN_BYTES:
+            list(self)
+
+    def __len__(self) -> int:
+        return len(self._paths)
+
+    def __getitem__(self, index: Any) -> Any:
+        index = range(len(self))[index]
+        if expected := self._unverified.get(index):
+            if digest_of(self._outputs[index]) != expected:
+                raise file_error(
+                    self._paths[index], f"was altered after it was written. {_RESTORE}"
+                )
+            self._unverified.pop(index, None)
+        return self._outputs[index]
+
+
+def read_basis_file(path: Path) -> Result:
+    """All of a store but its mode outputs."""
+    with _refusing_damage(path), hdf5.reading(path) as file:
+        if file.attrs.get("format") != FORMAT:
+            raise file_error(path, "is not the basis file of a compconv store.")
+        if (found := int(file.attrs["format_version"])) > FORMAT_VERSION:
+            raise file_error(
+                path,
+                f"has store format version {found}, and this compconv reads up to version "
+                f"{FORMAT_VERSION}. Upgrade compconv to open this newer store.",
+            )
+        layout, description = hdf5.get_layout(file), hdf5.get_json(file, "description")
+        basis = Basis(
+            names=Names(hdf5.get_json(file, "names")),
+            domain=layout.domain,
+            modes=hdf5.get_rows(path, "modes"),
+            coefficients=hdf5.get(file, "coefficients"),
+            eigenvalues=file["eigenvalues"][...],
+            errors=file["basis_errors"][...],
+            metric=description["metric"],
+            tolerance=description["tolerance"],
+        )
+        data = hdf5.get_data(file["data"]) if basis.is_direct else None
+        if data is not None and data.digest != description["data_digest"]:
+            raise file_error(path, f"was altered after it was written. {_RESTORE}")
+        known = {name: file[name][...] for name in ("errors", "power")}
+        known["data_digest"] = description["data_digest"]
+        provenance = hdf5.get_json(file, "provenance")
+    return result_type(layout.domain)(basis, layout, [], data, None, provenance, known)
+
+
+def result_type(domain: str) -> type[Result]:
+    domain_type(domain)
+    return Result
+
+
+def open_store(path: Path | str, *, threads: int | None = None) -> Result:
+    """Open a store. Mode outputs are mapped into memory, not read."""
+    store = Path(path)
+    if not (store / BASIS_FILE).is_file():
+        inner = store / "store"
+        hint = (
+            f"Did you mean {inner}?"
+            if inner.is_dir()
+            else "Give a folder such as results/RUN/store."
+        )
+        raise file_error(store, f"is no complete store: it has no {BASIS_FILE}. {hint}")
+    result = read_basis_file(store / BASIS_FILE)
+    result.threads = threads
+    if not result.basis.is_direct:
+        result.mode_outputs = _ModeFiles(store, result.basis, result.data_digest)
+    return result

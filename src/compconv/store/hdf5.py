@@ -1,0 +1,93 @@
+"""How layouts, prepared data and kernel rows lie in compconv's own HDF5 files."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from compconv.arrays import Array, LazyRows, Rows, in_memory_if_small, row_slices
+from compconv.domains import domain_type
+from compconv.domains.base import Domain, Layout
+from compconv.formats.atomic import atomic_path
+
+
+@contextmanager
+def creating(path: Path | str) -> Iterator[h5py.File]:
+    # Through a Python file: HDF5's own driver can crash the process when the disk fills.
+    with (
+        atomic_path(path) as partial,
+        partial.open("w+b") as raw,
+        h5py.File(raw, "w", libver=("v110", "v110")) as file,
+    ):
+        yield file
+
+
+def reading(path: Path | str) -> h5py.File:
+    """Without locks: files never change once named, and many cluster file systems have none."""
+    return h5py.File(path, "r", locking=False)
+
+
+def put(group: h5py.Group, name: str, values: Array | None) -> None:
+    """A small array, with a checksum."""
+    if values is not None:
+        group.create_dataset(name, data=values, fletcher32=values.size > 0)
+
+
+def get(group: h5py.Group, name: str) -> Array | None:
+    return group[name][...] if name in group else None
+
+
+def put_json(group: h5py.Group, name: str, value: Any) -> None:
+    put(group, name, np.frombuffer(json.dumps(value).encode(), np.uint8))
+
+
+def get_json(group: h5py.Group, name: str) -> Any:
+    return json.loads(group[name][...].tobytes())
+
+
+def put_rows(group: h5py.Group, name: str, rows: Rows, *, checksum: bool = False) -> None:
+    chunks = (1, *rows.shape[1:]) if checksum else None
+    dataset = group.create_dataset(name, rows.shape, rows.dtype, chunks=chunks, fletcher32=checksum)
+    for where in row_slices(rows.shape):
+        dataset[where] = rows[where]
+
+
+def get_rows(path: Path | str, name: str) -> Rows:
+    """In memory if small. A large set keeps its file open and is read block by block."""
+    dataset = reading(path)[name]
+    return in_memory_if_small(LazyRows(dataset.shape, dataset.dtype, dataset.__getitem__))
+
+
+def put_layout(group: h5py.Group, layout: Layout) -> None:
+    described = {"domain": layout.domain, "shape": layout.shape, "dtype": layout.dtype.name}
+    put_json(group, "layout", described | {"facts": layout.facts})
+    if layout.missing is not None:
+        group.create_dataset(
+            "missing", data=layout.missing, compression="gzip", shuffle=True, fletcher32=True
+        )
+
+
+def get_layout(group: h5py.Group) -> Layout:
+    described = get_json(group, "layout")
+    return Layout(
+        described["domain"],
+        tuple(described["shape"]),
+        np.dtype(described["dtype"]),
+        described["facts"],
+        get(group, "missing"),
+    )
+
+
+def put_data(group: h5py.Group, data: Domain) -> None:
+    put_layout(group, data.layout)
+    group["values"] = data.values
+    group.attrs["digest"] = data.digest
+
+
+def get_data(group: h5py.Group) -> Domain:
+    layout = get_layout(group)
+    return domain_type(layout.domain)(group["values"][...], layout)

@@ -1,0 +1,48 @@
+"""One thread count for BLAS, ducc0 and the mixing kernel."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+from compconv.errors import InputError
+
+_requested: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+def thread_count() -> int:
+    """The count set by `use_threads`, else OMP_NUM_THREADS, else the cores open to us."""
+    if requested := _requested.get():
+        return requested
+    from_environment = os.environ.get("OMP_NUM_THREADS", "")
+    if from_environment.isdecimal() and int(from_environment) > 0:
+        return int(from_environment)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _thread_pools() -> Any:
+    import numpy  # noqa: F401  (its BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def use_threads(count: int | None) -> Iterator[None]:
+    """Run the enclosed work on `count` threads. None leaves the count as it is."""
+    if count is None:
+        yield
+        return
+    if count < 1:
+        raise InputError(f"threads must be at least 1, not {count}.")
+    token = _requested.set(count)
+    try:
+        with _thread_pools().limit(limits=count):
+            yield
+    finally:
+        _requested.reset(token)

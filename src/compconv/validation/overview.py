@@ -1,0 +1,57 @@
+"""What the figures show of a kernel set and its basis. Its size does not grow with the set."""
+
+from typing import Any
+
+import numpy as np
+
+from compconv.arrays import Array, take_rows
+from compconv.basis.metrics import Truncations, overall_error
+from compconv.basis.selection import Basis
+from compconv.kernels.sets import Kernels
+
+SHOWN_KERNELS = 8
+SHOWN_MODES = 12
+# Past this share of a window's peak, its relative error says nothing of the output.
+_FAINT = 1e-3
+
+
+def basis_overview(kernels: Kernels, basis: Basis, truncations: Truncations) -> dict[str, Any]:
+    found, worst = truncations.found, int(basis.errors.argmax())
+    shown = np.linspace(0, len(kernels) - 1, min(len(kernels), SHOWN_KERNELS)).round().astype(int)
+    if worst not in shown:
+        shown[np.abs(shown - worst).argmin()] = worst
+    originals = take_rows(kernels.rows, shown)
+    view = kernels.view(originals)
+    residuals = kernels.view(basis.rebuild(shown) - originals).values
+    peaks = np.abs(view.values).max(axis=tuple(range(1, view.values.ndim)), keepdims=True)
+    pointwise = view.values.ndim == 2 and bool((view.values > -_FAINT * peaks).all())
+    scale = np.where(view.values > _FAINT * peaks, view.values, np.nan) if pointwise else peaks
+    kept = 0 if basis.is_direct else basis.n_modes
+    modes = found.modes[: min(SHOWN_MODES, kept + 3)]
+    counts = _mode_counts(kept, len(found.modes))
+    return {
+        "axis": view.axis,
+        "axis_label": view.axis_label,
+        "names": [kernels.names[index] for index in shown],
+        "worst": list(shown).index(worst),
+        "kernels": view.values,
+        "relative_errors": residuals / np.where(scale == 0, 1, scale),
+        "errors_are_pointwise": pointwise,
+        "modes": kernels.view(modes.reshape(-1, *originals.shape[1:])).values,
+        "n_kernels": len(kernels),
+        "n_modes": kept,
+        "singular_values": np.sqrt(found.eigenvalues / (found.eigenvalues[0] or 1)),
+        "mode_counts": counts,
+        "error_by_mode_count": [
+            overall_error(truncations.errors(count, basis.metric), basis.metric) for count in counts
+        ],
+        "metric": basis.metric,
+        "tolerance": basis.tolerance or np.nan,
+    }
+
+
+def _mode_counts(kept: int, available: int) -> Array:
+    """Every count up to a few past the kept one, thinned out where there are many."""
+    last = min(available, kept + max(4, kept // 2)) if kept else available
+    counts: Array = np.unique([*np.linspace(1, last, 20).round().astype(int), kept or 1])
+    return counts

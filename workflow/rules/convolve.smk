@@ -1,0 +1,20 @@
+rule convolve_mode:
+    """One eigenmode. It does not depend on the selection, so a new tolerance reuses it."""
+    input:
+        kernels=plan.kernels,
+        decomposition=plan.decomposition,
+        data="results/{run}/work/data.h5",
+    output:
+        mode="results/{run}/store/modes/mode_{index}.h5",
+    params:
+        settings=fingerprint("mode"),
+    log:
+        "results/{run}/logs/convolve_mode_{index}.log",
+    threads: needs.threads("convolve_mode")
+    resources:
+        mem_mb=needs.memory_mb("convolve_mode"),
+        runtime=needs.minutes("convolve_mode"),
+    conda:
+        "../../environment.yml"
+    script:
+        "../../scripts/convolve_mode.py"

@@ -1,0 +1,78 @@
+rule reconstruct_detector:
+    """One detector, as a weighted sum of the modes."""
+    input:
+        store=plan.store_for_detector,
+    output:
+        file="results/{run}/detectors/{stem}.{suffix}",
+    params:
+        settings=fingerprint("output"),
+    log:
+        "results/{run}/logs/reconstruct_detector_{stem}.{suffix}.log",
+    threads: needs.threads("reconstruct_detector")
+    resources:
+        mem_mb=needs.memory_mb("reconstruct_detector"),
+        runtime=needs.minutes("reconstruct_detector"),
+    conda:
+        "../../environment.yml"
+    script:
+        "../../scripts/reconstruct_detector.py"
+
+
+rule reconstruct_batch:
+    """Many detectors' files in one job. Snakemake tracks the list of them."""
+    input:
+        store=plan.store,
+    output:
+        receipt="results/{run}/work/batches/{batch}.txt",
+    params:
+        settings=plan.batch_settings,
+    log:
+        "results/{run}/logs/reconstruct_batch_{batch}.log",
+    threads: needs.threads("reconstruct_batch")
+    resources:
+        mem_mb=needs.memory_mb("reconstruct_batch"),
+        runtime=needs.minutes("reconstruct_batch"),
+    conda:
+        "../../environment.yml"
+    script:
+        "../../scripts/reconstruct_batch.py"
+
+
+rule reconstruct_bundle:
+    """Many detectors in one file."""
+    input:
+        store=plan.store,
+    output:
+        file="results/{run}/bundles/{batch}.{suffix}",
+    params:
+        settings=plan.batch_settings,
+    log:
+        "results/{run}/logs/reconstruct_bundle_{batch}.{suffix}.log",
+    threads: needs.threads("reconstruct_bundle")
+    resources:
+        mem_mb=needs.memory_mb("reconstruct_bundle"),
+        runtime=needs.minutes("reconstruct_bundle"),
+    conda:
+        "../../environment.yml"
+    script:
+        "../../scripts/reconstruct_bundle.py"
+
+
+rule coadd:
+    """A weighted sum of detectors, at the cost of one."""
+    input:
+        store=plan.store,
+    output:
+        file="results/{run}/coadds/{stem}.{suffix}",
+    params:
+        settings=plan.coadd_settings,
+    log:
+        "results/{run}/logs/coadd_{stem}.{suffix}.log",
+    threads: needs.threads("coadd")
+    resources:
+        mem_mb=needs.memory_mb("coadd"),
+        runtime=needs.minutes("coadd"),
+    conda:
+        "../../environment.yml"
+    script:
+        "../../scripts/coadd.py"
