@@ -1,9 +1,9 @@
-"""What pyproject.toml cannot say: a wheel carries the workflow, laid out as in the checkout."""
+"""What pyproject.toml cannot say: an optional C kernel, and the workflow inside a wheel."""
 
 import shutil
 from pathlib import Path
 
-from setuptools import setup
+from setuptools import Extension, setup
 from setuptools.command.build_py import build_py
 
 WORKFLOW_FILES = ("Snakefile", "config.yaml", "environment.yml")
@@ -23,4 +23,13 @@ class BuildWithWorkflow(build_py):
             shutil.copy(file, target)
 
 
-setup(cmdclass={"build_py": BuildWithWorkflow})
+# Optional: without a compiler the package installs all the same, and mixes through BLAS.
+MIXING_KERNEL = Extension(
+    "compconv.store._mix",
+    ["src/compconv/store/_mix.c"],
+    extra_compile_args=["-O3"],
+    py_limited_api=True,
+    optional=True,
+)
+
+setup(cmdclass={"build_py": BuildWithWorkflow}, ext_modules=[MIXING_KERNEL])

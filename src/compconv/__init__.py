@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from compconv.basis.selection import Basis
     from compconv.kernels.reading import model_kernels, read_kernels
     from compconv.kernels.sets import GridKernels, SphereKernels
-    from compconv.store.folder import open_store as open  # noqa: A004
+    from compconv.store.folder import open_store as open
     from compconv.store.result import Result
 
 __version__ = "0.1.0"

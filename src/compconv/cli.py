@@ -106,6 +106,7 @@ def info(store: Path) -> None:
     """Check every file of a STORE, and describe it."""
     from compconv.errors import listing
     from compconv.store.folder import open_store
+    from compconv.store.mixing import mixing_path
     from compconv.validation.verdict import size_text
 
     result = open_store(store)
@@ -118,12 +119,13 @@ def info(store: Path) -> None:
         if basis.is_direct
         else f"{result.n_modes}, {size_text(stored)}",
         "outputs": f"{result.layout.domain}, {result.dtype}, shape {result.shape}",
+        "decompression": mixing_path(),
         "tolerance": goal,
         "worst error": f"{result.errors[worst]:.2g} rms, for {result.names[worst]!r}",
-        "written": f"{result.provenance['created'][:19]} by compconv {result.provenance['compconv']}",
+        "written": "{created:.19} by compconv {compconv}".format(**result.provenance),
     }
     for label, text in lines.items():
-        click.echo(f"{label:<13}{text}")
+        click.echo(f"{label:<15}{text}")
 
 
 @main.command()

@@ -1,14 +1,17 @@
 """One thread count for BLAS, ducc0 and the mixing kernel."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 from compconv.errors import InputError
 
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
 _requested: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
@@ -46,3 +49,15 @@ def use_threads(count: int | None) -> Iterator[None]:
             yield
     finally:
         _requested.reset(token)
+
+
+def in_parallel(work: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+    """`work` on each item, spread over the threads. Inside it, everything runs on one thread."""
+    count = min(thread_count(), len(items))
+    if count < 2:
+        return [work(item) for item in items]
+    with (
+        _thread_pools().limit(limits=1),
+        ThreadPoolExecutor(count, initializer=_requested.set, initargs=(1,)) as pool,
+    ):
+        return list(pool.map(work, items))

@@ -1,4 +1,4 @@
-"""A strict model that forgives spelling: unknown keys are errors, case and number styles are not."""
+"""A strict model: unknown keys are errors, but letter case and number styles are forgiven."""
 
 import re
 from difflib import get_close_matches

@@ -138,7 +138,8 @@ class Domain(ABC):
     def mark_missing(cls, outputs: Array, layout: Layout) -> Array:
         """Mark the missing pixels of one output or a stack of them, in place."""
         if layout.missing is not None:
-            outputs[..., *np.unravel_index(layout.missing, layout.shape)] = cls.missing_value
+            pixels: Any = (..., *np.unravel_index(layout.missing, layout.shape))
+            outputs[pixels] = cls.missing_value
         return outputs
 
     @cached_property

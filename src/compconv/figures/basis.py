@@ -76,7 +76,8 @@ def _worst_kernel(axes: Axes, overview: Overview) -> None:
 
 
 def kernels(overview: Overview, paths: Sequence[str]) -> None:
-    with drawing(paths, PAGE_INCHES, 3.0, overview["remark"]) as figure:
+    height_inches = 2.7 if _has_images(overview) else 3.0
+    with drawing(paths, PAGE_INCHES, height_inches, overview["remark"]) as figure:
         left, right = figure.subplots(1, 2)
         if _has_images(overview):
             _worst_kernel(left, overview)
@@ -126,7 +127,8 @@ def modes(overview: Overview, paths: Sequence[str]) -> None:
 
 
 def truncation(overview: Overview, paths: Sequence[str]) -> None:
-    with drawing(paths, PAGE_INCHES, 3.0, overview["remark"]) as figure:
+    height_inches = 2.7 if _has_images(overview) else 3.0
+    with drawing(paths, PAGE_INCHES, height_inches, overview["remark"]) as figure:
         left, right = figure.subplots(1, 2)
         if _has_images(overview):
             _worst_kernel(left, overview)

@@ -18,7 +18,7 @@ from compconv.figures.style import (
 
 
 def check(found: Mapping[str, Any], paths: Sequence[str]) -> None:
-    with drawing(paths, PAGE_INCHES, 2.85, found["remark"]) as figure:
+    with drawing(paths, PAGE_INCHES, 3.1, found["remark"]) as figure:
         left, middle, right = figure.subplots(1, 3, width_ratios=(1, 1, 1.25))
         unit, axis_unit, extent = unit_label(found["unit"]), found["axis_unit"], found["extent"]
         for axes, key, label in (
@@ -27,10 +27,11 @@ def check(found: Mapping[str, Any], paths: Sequence[str]) -> None:
         ):
             values = found[key]
             if values.ndim == 1:
-                axes.plot(np.linspace(*extent, len(values)), values, linewidth=0.6)
+                axes.plot(np.linspace(extent[0], extent[1], len(values)), values, linewidth=0.6)
                 axes.set(xlabel=f"position [{axis_unit}]", ylabel=f"{label} [{unit}]")
                 continue
             colour_bar(signed_image(axes, values, extent), axes, f"{label} [{unit}]", on_top=True)
+            axes.set_anchor("S")
             axes.set(xlabel=f"$x$ [{axis_unit}]", ylabel=f"$y$ [{axis_unit}]")
         _spectra(right, found, unit)
         name, error = literal(found["name"], 40), found["measured"]

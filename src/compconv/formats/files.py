@@ -36,7 +36,7 @@ def find_files(patterns: Path | str | Iterable[Path | str]) -> list[Path]:
         path = Path(pattern).expanduser()
         if path.is_dir():
             raise file_error(pattern, f"is a folder. Name its files, as in {path / '*.fits'}.")
-        matches = [path] if path.exists() else map(Path, sorted(glob.glob(str(path))))  # noqa: PTH207
+        matches = [path] if path.exists() else map(Path, sorted(glob.glob(str(path))))
         files = [match for match in matches if not match.is_dir()]
         if not files:
             raise file_error(pattern, f"no such file. Relative paths start at {Path.cwd()}.")

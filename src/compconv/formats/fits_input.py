@@ -87,7 +87,7 @@ def read_table(path: Path, hdu: Any) -> Table:
 
 
 def pixel_geometry(path: Path, header: Any) -> tuple[float | None, int]:
-    """The pixel size in arcmin if the header has one, and the sign of x (-1 is east to the left)."""
+    """The pixel size in arcmin, if any, and the handedness: -1 for east to the left, 0 unknown."""
     for keyword in ("PIXSCALE", "PIXELSCL"):
         if keyword in header and "CDELT1" not in header and "CD1_1" not in header:
             return float(header[keyword]) / 60, 0

@@ -83,7 +83,7 @@ def _spectrum_columns(table: Table, ell_column: int | None) -> tuple[dict[str, i
 
 
 def _form_of(table: Table, tt: Array) -> str:
-    """CAMB and Planck write D_l and do not say so. The two forms of a CMB spectrum are far apart."""
+    """CAMB and Planck write D_l and do not say so. For the CMB, the shape tells."""
     if re.search(r"l\s*\(l\s*\+\s*1\)|\bd_?(l|ell)\b", table.remarks, re.IGNORECASE):
         return "dl"
     if re.search(r"\bc_?(l|ell)\b", table.remarks, re.IGNORECASE):

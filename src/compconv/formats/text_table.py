@@ -84,7 +84,7 @@ def _cells(text: str, delimiter: str | None) -> list[str]:
 
 def _delimiter(sample: list[str], known_keys: Collection[str]) -> str | None:
     """None stands for runs of spaces."""
-    bare = [re.sub(r'"[^"]*"', "0", re.sub(r"\s#\s.*", "", text)).strip() for text in sample]
+    bare = [re.sub(r'"[^"]*"', "text0", re.sub(r"\s#\s.*", "", text)).strip() for text in sample]
     with_digits = [text for text in bare if re.search(r"[0-9]", text)][-_SAMPLE_ROWS // 2 :] or bare
 
     def in_most_rows(mark: str) -> bool:

@@ -30,7 +30,8 @@ def read_yaml(path: Path) -> Any:
 
 def _check_size(path: Path, text: str) -> None:
     """Count what aliases would expand to, without expanding them."""
-    total, sizes = 0, {}
+    total = 0
+    sizes: dict[str | None, int] = {}
     opened: list[tuple[str | None, int]] = []
     for event in yaml.parse(text, _LOADER):
         if isinstance(event, yaml.AliasEvent):

@@ -128,7 +128,9 @@ def _selected(beams: Beams, source: KernelSource) -> Beams:
 def _refuse_duplicates(beams: Iterable[Beams]) -> None:
     origins: dict[str, Path] = {}
     for found in beams:
-        for name in found.names if not isinstance(found, GaussianBeams) else ():
+        if isinstance(found, GaussianBeams):
+            continue  # a table's own duplicates are refused by line, and the rest by `Names`
+        for name in found.names:
             if name in origins:
                 problem = f"duplicate detector name {name!r}, also in {origins[name]}. Rename one."
                 raise file_error(found.path, problem)

@@ -50,6 +50,10 @@ class FocalPlane:
             names = table.texts(column)
             if "" in names:
                 raise table.error(names.index(""), column, "the name is missing. Fill it in.")
+            first_rows: dict[str, int] = {}
+            for row, name in enumerate(names):
+                if first_rows.setdefault(name, row) != row:
+                    raise table.error(row, column, f"duplicate detector name {name!r}. Rename it.")
         self.rows = np.flatnonzero([self.options.selects(name) for name in names])
         self.names = [names[row] for row in self.rows]
         unused = [
@@ -96,7 +100,7 @@ class FocalPlane:
             return sigma, sigma
         values, definition = self._values(column), self._ellipticity_definition(column)
         if definition == "axis_ratio":
-            fix = "a/b is 1 for a circle and never less. If 0 means circular, set `ellipticity: keck`."
+            fix = "a/b is never under 1. If 0 means circular, set `ellipticity: keck`."
             self._require(column, values >= 1, f"has an axis ratio below 1: {fix}")
             return axes_from_ratio(sigma, values)
         fix = "If 1 means circular, set `ellipticity: axis_ratio`."

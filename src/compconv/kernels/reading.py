@@ -49,7 +49,7 @@ def read_kernels(path: Path | str | Iterable[Path | str], **options: Any) -> Ker
 
 
 def model_kernels(model: str, **options: Any) -> Kernels:
-    """A built-in model, such as `model_kernels("keck", lmax=2048)`. Options as in `read_kernels`."""
+    """A built-in model, as in `model_kernels("keck", lmax=2048)`. See `read_kernels`."""
     if model not in MODELS:
         raise InputError(f"there is no model {model!r}. Choose from {', '.join(MODELS)}.")
     return _build(MODELS[model], {"model": model, **options}, "model_kernels")

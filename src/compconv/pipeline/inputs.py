@@ -140,7 +140,7 @@ def kernels_for(run: Run, sky: SkyFile) -> tuple[Kernels, bool]:
     requested_positions(run, kernels.names, [])
     for coadd in run.coadd:
         coadd_weights(run, coadd, kernels.names)
-    return kernels, polarised
+    return kernels, bool(polarised)
 
 
 def ingest_kernels(job: Job) -> None:

@@ -1,6 +1,7 @@
 """From a config to the runs that the workflow makes: one per sky, and the paper's."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from compconv.config import Config, Run
 from compconv.config.runs import Paper
@@ -70,7 +71,7 @@ def paper_runs(paper: Paper) -> dict[str, PlannedRun]:
             "boundary": "wrap",
         },
     }
-    bases = {
+    bases: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
         PLANCK_SVD: (planck, {"method": "svd", "modes": 3}),
         PLANCK_OPTIMAL: (planck, {"signal": "scale_invariant", "modes": 3}),
         KECK: (keck, {"method": "svd", "modes": 8}),

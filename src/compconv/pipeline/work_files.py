@@ -1,4 +1,4 @@
-"""The files under work/ that one stage hands to the next. Unlike a store, they are not for keeps."""
+"""The files under work/ that one stage hands to the next. Their layout may change."""
 
 from pathlib import Path
 from typing import Any

@@ -45,13 +45,13 @@ def run_claims(run: Evidence, *, n_modes: int, n_kernels: int) -> list[Claim]:
         run.spectra["difference_TT"][has_signal] / run.spectra["fiducial_TT"][has_signal]
     ).max()
     worst, saved = summary["worst_peak_error"], summary["storage_ratio"]
+    needed = f"{summary['n_modes']} of {summary['n_kernels']}; {fewest} reach order 1e-3"
     rows = [
         (
             "modes kept", f"{n_modes} of {n_kernels}",
-            f"{summary['n_modes']} of {summary['n_kernels']}; {fewest} reach order 1e-3",
-            f"at most {n_modes} are needed", fewest <= n_modes == summary["n_modes"],
+            needed, f"at most {n_modes} are needed", fewest <= n_modes == summary["n_modes"],
         ),
-        ("worst error over the peak", "order 1e-3", f"{worst:.1e}", "under 3.2e-3", worst < ORDER_1E_3),
+        ("worst peak error", "order 1e-3", f"{worst:.1e}", "under 3.2e-3", worst < ORDER_1E_3),
         ("fewer convolutions", f"{factor}x", f"{gain:.4g}x", f"at least {factor}x", gain >= factor),
         (
             "storage saved", f"about {factor}x", f"{saved:.3g}x", f"at least {0.9 * factor:.3g}x",

@@ -17,7 +17,7 @@ def broken_promises(
     max_error: float | None,
     precision: str,
 ) -> list[str]:
-    """Without `max_error`, the promise is the reported error itself: brute force must confirm it."""
+    """Without `max_error`, the promise is the reported error: brute force must confirm it."""
     failures = []
     if max_error is not None and not worst_error <= max_error:
         failures.append(
@@ -32,7 +32,7 @@ def broken_promises(
             if measured <= SAMPLING_MARGIN * exact:
                 fix = "Keep more modes."
             else:
-                fix = "Rounding or edges add to it: try float64, a wrapped boundary or a higher nside."
+                fix = "Rounding or edges add to it: try float64, a tighter goal or a higher nside."
             failures.append(
                 f"{name!r} differs from brute force by {measured:.3g}, where its truncation error "
                 f"is {exact:.3g}. {fix}"

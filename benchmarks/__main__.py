@@ -1,0 +1,32 @@
+"""python -m benchmarks [CASE ...]: each case runs in a process of its own, on two threads."""
+
+import os
+import subprocess
+import sys
+
+from benchmarks.timing import THREADS
+
+DEFAULT_CASES = ("sphere", "flat", "incompressible")
+SLOW_CASES = ()
+
+
+def main() -> None:
+    cases = sys.argv[1:] or DEFAULT_CASES
+    if unknown := set(cases) - {*DEFAULT_CASES, *SLOW_CASES}:
+        sys.exit(
+            f"No case {', '.join(unknown)}. Choose from {' '.join(DEFAULT_CASES + SLOW_CASES)}."
+        )
+    from compconv.store.mixing import mixing_path
+
+    print(f"{THREADS} threads; decompression by {mixing_path()}\n")
+    print(
+        "| case | peer | compconv | peer's time | ratio | target |\n" + "| --- " * 6 + "|",
+        flush=True,
+    )
+    limits = {f"{library}_NUM_THREADS": str(THREADS) for library in ("OMP", "OPENBLAS", "DUCC0")}
+    for case in cases:
+        command = [sys.executable, "-W", "ignore", "-m", f"benchmarks.{case}"]
+        subprocess.run(command, env=os.environ | limits, check=True)
+
+
+main()

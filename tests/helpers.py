@@ -1,0 +1,89 @@
+"""Inputs and references that owe nothing to compconv."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+import yaml
+
+ROOT = Path(__file__).parents[1]
+
+
+def relative_rms(output, reference):
+    return np.linalg.norm((output - reference).ravel()) / np.linalg.norm(reference.ravel())
+
+
+def gaussian_windows(fwhm_deg, lmax, pol=False):
+    windows = [hp.gauss_beam(np.radians(width), lmax, pol=pol) for width in fwhm_deg]
+    return np.array([window.T[:3] for window in windows] if pol else windows)
+
+
+def gaussian_stamps(count, shape, seed=0):
+    rng = np.random.default_rng(seed)
+    axes = np.ix_(*[np.arange(side) - (side - 1) / 2 for side in shape])
+    widths = rng.uniform(0.9, 1.1, (count, len(shape))) * np.maximum(shape, 3) / 7
+    return np.array(
+        [np.exp(-sum((a / w) ** 2 for a, w in zip(axes, row, strict=True)) / 2) for row in widths]
+    )
+
+
+def random_alm(lmax, seed=0, components=None, slope=1.0, mmax=None):
+    rng = np.random.default_rng(seed)
+    ell, m = (index[: hp.Alm.getsize(lmax, mmax)] for index in hp.Alm.getlm(lmax))
+    shape = (components or 1, len(ell))
+    alm = (rng.standard_normal(shape) + 1j * rng.standard_normal(shape) * (m > 0)) / (
+        1 + ell
+    ) ** slope
+    alm[1:, ell < 2] = 0
+    return alm if components else alm[0]
+
+
+def compconv(*arguments, succeeds=True, **environment):
+    """Run the command in the working folder, and give all that it printed."""
+    done = subprocess.run(
+        [sys.executable, "-m", "compconv", *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        env=os.environ | environment,
+    )
+    printed = done.stdout + done.stderr
+    assert (done.returncode == 0) == succeeds, printed
+    assert "Traceback" not in printed, printed
+    return printed
+
+
+def write_config(**runs):
+    Path("config.yaml").write_text(yaml.safe_dump({"runs": runs}), encoding="utf-8")
+
+
+def run_workflow(*options, **settings):
+    return compconv("run", "--cores", "2", *options, **settings)
+
+
+def jobs_to_run(*options):
+    """The rules of a dry run, each with its count of jobs."""
+    table = run_workflow("--dry-run", *options).partition("Job stats:")[2].partition("total")[0]
+    rows = [line.split() for line in table.splitlines()[3:] if line.strip()]
+    return {rule: int(count) for rule, count in rows}
+
+
+def summary(run):
+    return json.loads(Path("results", run, "validation", "summary.json").read_text())
+
+
+def prepared_inputs(**sections):
+    """The pipeline's first two stages, in this process: its kernels and its prepared data."""
+    from types import SimpleNamespace
+
+    from compconv.pipeline import inputs, work_files
+    from compconv.pipeline.job import Job
+
+    files = {"kernels": "work/kernels.h5", "data": "work/data.h5"}
+    job = Job(files, SimpleNamespace(**files), SimpleNamespace(run="r"), {"runs": {"r": sections}})
+    inputs.ingest_kernels(job)
+    inputs.prepare_data(job)
+    return work_files.read_kernel_file(files["kernels"]), work_files.read_data(files["data"])

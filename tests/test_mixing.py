@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+
+from compconv.store import mixing
+from compconv.threads import use_threads
+
+LEVELS = [None, *range(0 if mixing.LEVEL is None else mixing.LEVEL + 1)]
+
+
+def off_by(elements, shape, dtype):
+    return np.zeros(np.prod(shape) + elements, dtype)[elements:].reshape(shape)
+
+
+@pytest.mark.parametrize("level", LEVELS)
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8"])
+@pytest.mark.parametrize("large_bytes", [0, 2**40])
+def test_odd_sizes_and_unaligned_buffers_equal_numpy(level, dtype, large_bytes, monkeypatch):
+    monkeypatch.setattr(mixing, "LEVEL", level)
+    monkeypatch.setattr(mixing, "_LARGE_BYTES", large_bytes)
+    rng = np.random.default_rng(0)
+    for length in (1, 2, 15, 16, 63, 64, 65, 257, 1008, 4099, 16_384 + 16, 70_001):
+        rows, count, margin = rng.integers(1, 11), rng.choice([1, 3, 8, 70]), rng.choice([1, 16])
+        modes = off_by(rng.integers(16), (count, length), dtype)
+        modes[:] = rng.standard_normal(modes.shape) * (1 + 1j if dtype == "c8" else 1)
+        coefficients = rng.standard_normal((rows, count))
+        padded = off_by(rng.integers(16), (rows + 2, length + 2 * margin), dtype)
+        expected = padded.astype(complex)
+        expected[1:-1, margin:-margin] = coefficients @ modes
+        with use_threads(3):
+            mixing.mix(coefficients, list(modes), padded[1:-1, margin:-margin])
+        np.testing.assert_allclose(padded, expected, atol=4 * count * np.finfo(dtype).eps * 10)
+
+
+def test_buffer_that_is_not_aligned_to_its_own_type():
+    out = np.zeros(801, np.uint8)[1:].view("f4").reshape(2, 100)
+    mixing.mix(np.array([[2.0], [3.0]]), [np.arange(100, dtype="f4")], out)
+    np.testing.assert_array_equal(out, np.outer([2, 3], np.arange(100)))
