@@ -36,7 +36,7 @@ def random_alm(lmax, seed=0, components=None, slope=1.0, mmax=None):
     ell, m = (index[: hp.Alm.getsize(lmax, mmax)] for index in hp.Alm.getlm(lmax))
     shape = (components or 1, len(ell))
     alm = (rng.standard_normal(shape) + 1j * rng.standard_normal(shape) * (m > 0)) / (
-        1 + ell
+        1.0 + ell
     ) ** slope
     alm[1:, ell < 2] = 0
     return alm if components else alm[0]

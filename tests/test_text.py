@@ -53,6 +53,7 @@ TYPINGS = {
     "spreadsheet": lambda text: (
         "My beams,,\n,,\n" + text.lstrip("# ").replace("\n", ",\n") + ",,\n"
     ),
+    "spacer column": lambda text: re.sub(r"(?m)^([^,]*),", r"\1,,", text.lstrip("# ")),
     "header without #": lambda text: text.lstrip("# "),
     "header with #": lambda text: "# " + text.lstrip("# "),
     "quoted": lambda text: re.sub(r"([^,\n]+)", r'"\1"', text.lstrip("# ")),

@@ -11,13 +11,14 @@ from typing import Any
 import click
 
 from compconv import __version__
-from compconv.errors import InputError, file_error
+from compconv.errors import InputError, file_error, tolerate_any_locale
 
 PACKAGE = Path(__file__).parent
 
 
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
+        tolerate_any_locale()
         warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
         try:
             return super().invoke(ctx)

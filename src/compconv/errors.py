@@ -1,5 +1,7 @@
 """The one error and the one warning that compconv raises on purpose."""
 
+import io
+import sys
 import warnings
 from collections.abc import Iterable
 from itertools import islice
@@ -16,6 +18,12 @@ class CompconvWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, CompconvWarning, stacklevel=3)
+
+
+def tolerate_any_locale() -> None:
+    """A detector's accented name must not crash a print on an ASCII terminal."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def file_error(path: Path | str, problem: str, place: str = "") -> InputError:

@@ -56,7 +56,11 @@ def read_text_table(path: Path, *, known_keys: Collection[str], encoding: str | 
                 f"line {number}",
             )
         row += [""] * (width - len(row))
-    return Table(path, header, list(zip(*rows, strict=True)), numbers, remarks=remarks)
+    columns = list(zip(*rows, strict=True))
+    # A spreadsheet's spacer columns have neither a label nor a value.
+    kept = [i for i, column in enumerate(columns) if any(column) or (header and header[i])]
+    labels = header and [header[index] for index in kept]
+    return Table(path, labels, [columns[index] for index in kept], numbers, remarks=remarks)
 
 
 def _key(label: str) -> str:

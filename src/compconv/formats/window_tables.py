@@ -25,8 +25,9 @@ _POLARISED_KEYS = (
     ["b_t", "b_e", "b_b"],
     ["bl_t", "bl_e", "bl_b"],
 )
-_UNCERTAINTY = re.compile(
+_OTHER = re.compile(
     r"(^|_)(err|errors?|sigma|std|stddev|unc|uncertainty|eigen|eigenmode|mode|dbl?)(_|[0-9]|$)"
+    r"|^(remarks?|comments?|notes?)$"
 )
 
 
@@ -92,7 +93,7 @@ def _detector_columns(table: Table, columns: list[int], options: KernelFiles) ->
     if options.columns:
         return [_named_column(table, wanted) for wanted in options.columns]
     if table.labels:
-        columns = [c for c in columns if c == columns[0] or not _UNCERTAINTY.search(table.keys[c])]
+        columns = [c for c in columns if c == columns[0] or not _OTHER.search(table.keys[c])]
     if len(columns) == 1:
         return columns
     starts = np.array([np.abs(table.numbers(column)[:3]).max() for column in columns])

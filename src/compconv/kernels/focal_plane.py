@@ -54,6 +54,8 @@ class FocalPlane:
             for row, name in enumerate(names):
                 if first_rows.setdefault(name, row) != row:
                     raise table.error(row, column, f"duplicate detector name {name!r}. Rename it.")
+        if names[-1].lower() in ("total", "sum", "mean", "average"):
+            warn(f"{table.path}: its last row, {names[-1]!r}, is read as a detector.")
         self.rows = np.flatnonzero([self.options.selects(name) for name in names])
         self.names = [names[row] for row in self.rows]
         unused = [

@@ -12,7 +12,7 @@ import yaml
 
 from compconv import __version__
 from compconv.config import load_config
-from compconv.errors import InputError
+from compconv.errors import InputError, tolerate_any_locale
 from compconv.pipeline.job import ERROR_MARK
 from compconv.pipeline.plan import Plan, stop
 
@@ -31,6 +31,7 @@ def start(
 
     config.yaml is used only when no other is given, so that its runs cannot leak into a user's.
     """
+    tolerate_any_locale()
     own = Path("config.yaml")
     default = [] if "runs" in overrides and not own.exists() else [Path(checkout) / own]
     try:
