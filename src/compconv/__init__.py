@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 from compconv.errors import CompconvWarning, InputError
 
 if TYPE_CHECKING:
-    from compconv.api import convolve, convolve_direct, decompose, prepare
+    from compconv.api import convolve, convolve_direct, decompose, operator, prepare
     from compconv.basis.selection import Basis
     from compconv.kernels.reading import model_kernels, read_kernels
+    from compconv.kernels.scan import ScanKernels
     from compconv.kernels.sets import GridKernels, SphereKernels
     from compconv.store.folder import open_store as open
     from compconv.store.result import Result
@@ -20,21 +21,24 @@ __all__ = [
     "GridKernels",
     "InputError",
     "Result",
+    "ScanKernels",
     "SphereKernels",
     "convolve",
     "convolve_direct",
     "decompose",
     "model_kernels",
     "open",
+    "operator",
     "prepare",
     "read_kernels",
 ]
 
 # Imported on first use: every pipeline job, and Snakemake itself, imports this package.
 _HOMES = {
-    "api": ("convolve", "convolve_direct", "decompose", "prepare"),
+    "api": ("convolve", "convolve_direct", "decompose", "operator", "prepare"),
     "basis.selection": ("Basis",),
     "kernels.reading": ("model_kernels", "read_kernels"),
+    "kernels.scan": ("ScanKernels",),
     "kernels.sets": ("GridKernels", "SphereKernels"),
     "store.folder": ("open",),
     "store.result": ("Result",),

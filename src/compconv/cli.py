@@ -134,8 +134,17 @@ def info(store: Path) -> None:
 @click.argument("name")
 @click.option("-o", "--output", type=click.Path(path_type=Path), help="Default: NAME.fits, here.")
 @click.option("--overwrite", is_flag=True, help="Replace the output file if it exists.")
-def extract(store: Path, name: str, output: Path | None, overwrite: bool) -> None:
-    """Write the output of detector NAME from a STORE, as FITS or as .npy."""
+@click.option("--pointing", type=click.Path(path_type=Path), help="For a scan: HDF5 or .npy.")
+@click.option("--kernels", help="Serve NAME from these new kernel files, with the store's modes.")
+def extract(
+    store: Path,
+    name: str,
+    output: Path | None,
+    overwrite: bool,
+    pointing: Path | None,
+    kernels: str | None,
+) -> None:
+    """Write the output of detector NAME from a STORE, as FITS or .npy; a time stream as HDF5."""
     import numpy as np
 
     from compconv.formats.atomic import atomic_path
@@ -144,13 +153,31 @@ def extract(store: Path, name: str, output: Path | None, overwrite: bool) -> Non
     from compconv.store.folder import open_store
 
     result = open_store(store)
+    if kernels is not None:
+        from compconv.kernels.reading import kernels_like
+
+        result = result.project(kernels_like(kernels, result.layout.domain, result.basis.layout))
+    if (pointing is None) == hasattr(result, "sample"):
+        raise InputError("give --pointing for the store of a scan, and for no other.")
     position = result.names.position(name)
     output = output or Path(file_stems(result.names)[position] + result.domain.output_suffix)
     if output.is_dir() or (output.exists() and not overwrite):
         raise file_error(output, "exists already. Choose another with -o, or pass --overwrite.")
-    if output.suffix == ".npy":
+    if pointing is not None:
+        _extract_stream(result, name, pointing, output)
+    elif output.suffix == ".npy":
         with atomic_path(output) as partial, partial.open("wb") as file:
             np.save(file, result[position])
     else:
         write_detectors(result, [position], [output])
     click.echo(f"Wrote {output} (relative rms error {result.errors[position]:.2g})")
+
+
+def _extract_stream(result: Any, name: str, pointing: Path, output: Path) -> None:
+    from compconv.config import Run
+    from compconv.config.scan import ScanConfig
+    from compconv.pipeline.observing import Observation
+
+    run = Run.model_construct(scan=ScanConfig(path=str(pointing)))
+    observation = Observation(run, result.names, result.layout.facts.get("frame"))
+    observation.write_detectors(result, [result.names.position(name)], [output])

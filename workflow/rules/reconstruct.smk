@@ -5,7 +5,7 @@ rule reconstruct_detector:
     output:
         file="results/{run}/detectors/{stem}.{suffix}",
     params:
-        settings=fingerprint("output"),
+        settings=plan.detector_settings,
     log:
         "results/{run}/logs/reconstruct_detector_{stem}.{suffix}.log",
     threads: needs.threads("reconstruct_detector")

@@ -14,7 +14,7 @@ rule check_detector:
         check="results/{run}/work/checks/{stem}.json",
         preview="results/{run}/work/checks/{stem}.npz",
     params:
-        settings=fingerprint("validation"),
+        settings=plan.check_settings,
     log:
         "results/{run}/logs/check_detector_{stem}.log",
     threads: needs.threads("check_detector")

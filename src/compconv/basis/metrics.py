@@ -19,14 +19,14 @@ def overall_error(errors: Array, metric: str) -> float:
 
 def rms_errors(rows: Rows, modes: Array, coefficients: Array, form: SignalForm) -> Array:
     """Relative rms errors with shape (kernels, parts)."""
-    wrong, whole = [], []
+    wrong, whole, form = [], [], form.exact or form
     for where, block in flat_blocks(rows, "errors"):
         wrong.append(form.mean_squares(block - coefficients[where] @ modes))
         whole.append(form.mean_squares(block))
-    return np.sqrt(np.concatenate(wrong) / _references(np.concatenate(whole)))
+    return np.sqrt(np.concatenate(wrong) / references(np.concatenate(whole)))
 
 
-def _references(whole: Array) -> Array:
+def references(whole: Array) -> Array:
     """The mean squares that errors are relative to.
 
     An output that is exactly zero, such as Q and U of an unpolarised detector, is measured
@@ -36,7 +36,7 @@ def _references(whole: Array) -> Array:
     return np.where(whole > 0, whole, typical)
 
 
-def _squares_by_mode_count(rows: Rows, found: Decomposition, form: SignalForm) -> Array:
+def squares_by_mode_count(rows: Rows, found: Decomposition, form: SignalForm) -> Array:
     """Mean-square errors for 0, 1, 2, ... modes in one pass, as (kernels, parts, counts).
 
     Starts from the residual of all modes and adds dropped modes back, last first. Nothing large
@@ -85,15 +85,15 @@ class Truncations:
 
     def rms(self, n_modes: int, form: SignalForm) -> Array:
         """Each kernel's relative rms error under `form`, in the worse of its parts."""
-        if self.weights.own_shape is not None:
+        if self.weights.own_shape is not None or form.exact:
             modes = self.found.modes[:n_modes]
             by_part = rms_errors(self.rows, modes, self.coefficients(n_modes), form)
         else:
             if id(form) not in self._tables:
-                table = _squares_by_mode_count(self.rows, self.found, form)
-                self._tables[id(form)] = form, table, _references(table[:, :, 0])
-            _, table, references = self._tables[id(form)]
-            by_part = np.sqrt(table[:, :, n_modes] / references)
+                table = squares_by_mode_count(self.rows, self.found, form)
+                self._tables[id(form)] = form, table, references(table[:, :, 0])
+            _, table, whole = self._tables[id(form)]
+            by_part = np.sqrt(table[:, :, n_modes] / whole)
         worse: Array = by_part.max(axis=1)
         return worse
 
@@ -109,7 +109,7 @@ class Truncations:
     @cached_property
     def _weighted_squares(self) -> Array:
         form = replace(self.weights.form, parts=self.weights.exact_columns[None])
-        return _squares_by_mode_count(self.rows, self.found, form)[:, 0]
+        return squares_by_mode_count(self.rows, self.found, form)[:, 0]
 
     def _share_of_total(self, n_modes: int) -> Array:
         """Each kernel's part in the paper's criterion. The parts add up in quadrature."""

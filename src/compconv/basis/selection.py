@@ -4,14 +4,15 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
-from compconv.arrays import Array, Rows, take_rows
+from compconv.arrays import Array, Rows, flat_blocks, take_rows
 from compconv.basis.metrics import METRICS, Truncations, overall_error
 from compconv.basis.weights import SignalForm
 from compconv.errors import InputError, warn
-from compconv.kernels.sets import Kernels, Names
+from compconv.kernels.sets import KernelLayout, Kernels, Names
 
 DEFAULT_TOLERANCE = 1e-3
 # Rounding in the transforms and the mix stays several times below these.
@@ -37,17 +38,17 @@ class Goal:
 
     @classmethod
     def checked(
-        cls, tolerance: float | None, n_modes: int | None, metric: str, n_kernels: int
+        cls, tolerance: float | None, n_modes: int | None, metric: str, kernels: Kernels
     ) -> "Goal":
         if metric not in METRICS:
             raise InputError(f"metric {metric!r} is unknown. Choose {', '.join(METRICS)}.")
         if n_modes is not None:
             if tolerance is not None:
                 raise InputError("give either a tolerance or a number of modes, not both.")
-            if not isinstance(n_modes, Integral) or not 1 <= n_modes <= n_kernels:
+            if not isinstance(n_modes, Integral) or not 1 <= n_modes <= kernels.most_modes:
                 raise InputError(
-                    f"modes is {n_modes!r}, but there are {n_kernels} kernels. "
-                    f"Ask for a whole number of modes from 1 to {n_kernels}."
+                    f"modes is {n_modes!r}, but there are {len(kernels)} kernels. "
+                    f"Ask for a whole number of modes from 1 to {kernels.most_modes}."
                 )
             return cls(None, int(n_modes), metric)
         tolerance = DEFAULT_TOLERANCE if tolerance is None else tolerance
@@ -72,6 +73,8 @@ class Basis:
     errors: Array
     metric: str
     tolerance: float | None
+    # Those of the kernel set.
+    settings: dict[str, Any]
     # A store keeps no kernels, so a basis that was read from one has none.
     kernels: Kernels | None = None
 
@@ -93,6 +96,10 @@ class Basis:
         return overall_error(self.errors, self.metric)
 
     @property
+    def layout(self) -> KernelLayout:
+        return KernelLayout(self.modes.shape[1:], self.modes.dtype.kind == "c", self.settings)
+
+    @property
     def flat_modes(self) -> Array:
         return self.modes[:].reshape(self.n_modes, -1)
 
@@ -111,9 +118,9 @@ class Basis:
         )
 
 
-def most_modes_that_pay(n_kernels: int, mix_cost: float) -> int:
-    """The largest k with k + k n mix_cost < n, in units of one convolution."""
-    return math.ceil(n_kernels / (1 + n_kernels * mix_cost)) - 1
+def most_modes_that_pay(kernels: Kernels, mix_cost: float) -> int:
+    """The largest k whose k + k n mix_cost transforms are fewer than those of brute force."""
+    return math.ceil(kernels.direct_cost / (1 + len(kernels) * mix_cost)) - 1
 
 
 def select_basis(
@@ -136,7 +143,7 @@ def select_basis(
         else:
             # Past the kernels' rank there is nothing left for a mode to describe.
             n_modes = min(goal.n_modes, len(found.modes))
-        if n_modes is not None and n_modes < len(kernels):
+        if n_modes is not None and n_modes < kernels.most_modes:
             return Basis(
                 names=kernels.names,
                 domain=kernels.domain,
@@ -146,8 +153,10 @@ def select_basis(
                 errors=truncations.errors(n_modes, goal.metric),
                 metric=goal.metric,
                 tolerance=goal.tolerance,
+                settings=kernels.settings,
                 kernels=kernels,
             )
+    _refuse_cut_orders(kernels, data_form or truncations.weights.form, goal)
     if len(kernels) > 1:
         warn(
             f"compression does not pay: {len(kernels)} kernels would take more than {most_modes} "
@@ -156,8 +165,26 @@ def select_basis(
     exact = np.zeros(len(kernels))
     return Basis(
         kernels.names, kernels.domain, kernels.rows, None, found.eigenvalues, exact,
-        goal.metric, goal.tolerance, kernels,
+        goal.metric, goal.tolerance, kernels.settings, kernels,
     )  # fmt: skip
+
+
+def _refuse_cut_orders(kernels: Kernels, form: SignalForm, goal: Goal) -> None:
+    """No number of modes makes up for the columns that a user's `mmax` keeps them out of."""
+    if form.groups is None or goal.tolerance is None:
+        return
+    outside = np.ones(form.parts.shape[1])
+    for group in form.groups:
+        outside[group.columns] = 0
+    for where, block in flat_blocks(kernels.rows):
+        cut, whole = form.mean_squares(block * outside), form.mean_squares(block)
+        if (too_much := (cut > goal.tolerance**2 * whole).any(axis=1)).any():
+            row = int(too_much.argmax())
+            error = math.sqrt((cut[row] / np.where(whole[row] > 0, whole[row], 1)).max())
+            raise InputError(
+                f"the chosen mmax cuts {error:.2g} off beam {kernels.names[where.start + row]!r}, "
+                f"more than the tolerance of {goal.tolerance:g}. Raise `mmax`, or leave it out."
+            )
 
 
 def _fewest_modes(

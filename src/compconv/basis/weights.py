@@ -15,6 +15,15 @@ def _unchanged(block: Array) -> Array:
 
 
 @dataclass(frozen=True)
+class Group:
+    """Columns of the flat kernels that get a basis of their own."""
+
+    columns: slice
+    part: int
+    is_real: bool
+
+
+@dataclass(frozen=True)
 class SignalForm:
     """The mean square of a kernel's output: sum_f parts[p, f] |features(kernel)[f]|^2.
 
@@ -29,6 +38,10 @@ class SignalForm:
     noise_index: Array | None = None
     # Whether a signal was given. Without one the parts are not rebalanced: it is the plain SVD.
     has_signal: bool = True
+    # Where each mode must keep to one group. Columns outside all groups cannot be represented.
+    groups: list[Group] | None = None
+    # What errors are measured with, where this form only comes close. It need not be linear.
+    exact: "SignalForm | None" = None
 
     def mean_squares(self, block: Array) -> Array:
         """Shape (kernels, parts)."""

@@ -7,6 +7,8 @@ from pydantic import BeforeValidator, Field, model_validator
 from compconv.config.base import Count, Positive, Section, Seed, Texts, Whole
 from compconv.limits import MAX_LMAX, MAX_NSIDE
 
+Frame = Literal["galactic", "equatorial", "ecliptic"]
+FRAME_LETTERS = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
 Multipole = Annotated[Whole, Field(ge=0, le=MAX_LMAX)]
 
 
@@ -65,7 +67,7 @@ class DataConfig(Section):
     """Of a map's harmonic analysis, as in healpy."""
     unit: str | None = None
     """For the outputs' headers, where the file has none. Values are never converted."""
-    frame: Literal["galactic", "equatorial", "ecliptic"] | None = None
+    frame: Frame | None = None
     """The coordinate frame, where the file has none."""
     ordering: Literal["ring", "nested"] | None = None
     """Of a map whose file does not say."""
@@ -80,8 +82,12 @@ class DataConfig(Section):
     def _has_one_source(self) -> Self:
         if (self.path is None) == (self.simulate is None):
             raise ValueError("give either `path: FILE` or `simulate: {seed: 0}`")
-        if self.simulate and (self.nside is None) == (self.pixels is None):
-            raise ValueError("a simulation needs either `nside` (sphere) or `pixels` (flat sky)")
+        if self.simulate and self.pixels is None and self.nside is None and self.lmax is None:
+            raise ValueError(
+                "a simulation needs `nside` or `lmax` (sphere), or `pixels` (flat sky)"
+            )
+        if self.pixels and self.nside:
+            raise ValueError("give `nside` for a sphere or `pixels` for a flat sky, not both")
         if self.pixels and not (self.simulate and self.pixel_arcmin):
             raise ValueError("`pixels` goes with `simulate` and `pixel_arcmin`")
         return self

@@ -13,10 +13,12 @@ from compconv.config.base import (
     Section,
     Seed,
     Texts,
+    Whole,
     plain_key,
 )
-from compconv.limits import MAX_KERNELS, MAX_STAMP_SIDE
+from compconv.limits import MAX_KERNELS, MAX_LMAX, MAX_STAMP_SIDE
 
+Order = Annotated[Whole, Field(ge=0, le=MAX_LMAX)]
 StampSide = Annotated[Count, Field(le=MAX_STAMP_SIDE)]
 
 
@@ -42,6 +44,8 @@ class KernelSource(Section):
     """Unit gain (B_0 = 1, or a stamp that sums to 1), unit peak, or as given."""
     stamp_pixels: StampSide | None = None
     """The side of stamps that are drawn or resampled. By default they are wide enough."""
+    mmax: Order | None = None
+    """For a scan, the highest azimuthal order of any mode. Power beyond it counts as error."""
 
     def selects(self, *spellings: str) -> bool:
         return self.detectors is None or any(
@@ -72,6 +76,12 @@ class KernelFiles(KernelSource):
     """Resample beam maps whose pixel size differs from the data's, instead of refusing them."""
     same_window_for_polarisation: bool = False
     """Use a temperature window for E and B too, instead of refusing it."""
+    components: Literal["teb", "spin"] | None = None
+    """What three rows of b_lm are: healpy's T, E, B, or beamconv's spin 0, -2, +2."""
+    file_lmax: Order | None = None
+    """Of b_lm in a bare array."""
+    file_mmax: Order | None = None
+    """Of b_lm in a bare array."""
     encoding: str | None = None
     """The code page of text that is not Unicode, such as `cp1250`."""
 

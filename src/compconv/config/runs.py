@@ -11,6 +11,7 @@ from pydantic import Field, field_validator, model_validator
 from compconv.config.base import Count, Number, Section, Texts, Whole
 from compconv.config.data import DataConfig, Spectrum
 from compconv.config.kernels import KernelConfig
+from compconv.config.scan import ScanConfig
 from compconv.errors import file_error
 from compconv.formats.yaml_config import read_yaml
 
@@ -97,6 +98,8 @@ class Run(Section):
     """Files, or a built-in model."""
     data: DataConfig
     """A file, or a seeded simulation."""
+    scan: ScanConfig | None = None
+    """Pointings, for time streams of asymmetric beams on the sphere."""
     basis: BasisConfig = BasisConfig()
     """The decomposition and the accuracy goal."""
     reconstruct: Reconstruction = Reconstruction()
@@ -105,6 +108,12 @@ class Run(Section):
     """Weighted sums by name, such as `pair: {a: 0.5, b: -0.5}`. Keys may be patterns."""
     validation: Validation = Validation()
     """The checks."""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.scan and self.coadd:
+            raise ValueError("`coadd` adds maps, and a `scan` makes time streams. Remove one")
+        return self
 
 
 class Paper(Section):

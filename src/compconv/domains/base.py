@@ -9,10 +9,11 @@ from typing import Any, BinaryIO, ClassVar, Self
 import numpy as np
 import xxhash
 
-from compconv.arrays import Array, Rows, numeric_array, real_dtype
+from compconv.arrays import Array, numeric_array, real_dtype
+from compconv.basis.selection import check_reachable
 from compconv.basis.weights import SignalForm
 from compconv.errors import InputError, warn
-from compconv.kernels.sets import Kernels
+from compconv.kernels.sets import KernelLayout, Kernels
 
 UNSEEN = -1.6375e30
 
@@ -62,6 +63,9 @@ class Domain(ABC):
     # What marks a missing pixel in an output.
     missing_value: ClassVar[float] = np.nan
     output_suffix: ClassVar[str] = ".fits"
+    result_type: ClassVar[str] = "compconv.store.result.Result"
+    # Whether a store holds the data beside the modes. That of a direct basis always does.
+    store_keeps_data: ClassVar[bool] = False
 
     def __init__(self, values: Array, layout: Layout) -> None:
         self.values, self.layout = values, layout
@@ -83,23 +87,34 @@ class Domain(ABC):
 
     @classmethod
     @abstractmethod
-    def form(cls, rows: Rows, power: Array | None) -> SignalForm:
-        """The metric of kernels like `rows` on data of that power; None for the plain SVD."""
+    def form(cls, kernels: KernelLayout, power: Array | None) -> SignalForm:
+        """The metric of such kernels on data of that power; None for the plain SVD."""
 
     @abstractmethod
     def check(self, kernels: Kernels) -> None:
         """Refuse kernels that do not suit the data."""
 
     @abstractmethod
-    def power(self, kernel_shape: tuple[int, ...]) -> Array:
-        """The measured power of the data, as far as kernels of that shape can feel it."""
+    def power(self, kernels: KernelLayout) -> Array:
+        """The measured power of the data, as far as such kernels can feel it."""
 
     @abstractmethod
-    def apply(self, kernel: Array, out: Array | None = None) -> Array:
-        """Convolve with one kernel. Missing pixels are not marked."""
+    def apply(self, kernel: Array, settings: dict[str, Any], out: Array | None = None) -> Array:
+        """Convolve with one kernel of a set with those `settings`. Missing pixels are unmarked."""
 
     @abstractmethod
-    def brute_force(self, kernel: Array) -> Array:
+    def apply_adjoint(self, kernel: Array, settings: dict[str, Any], output: Array) -> Array:
+        """The adjoint of `apply` as a map from `values`. It has their shape."""
+
+    def pack(self, values: Array) -> Array:
+        """As a flat vector in which the plain dot product is the data's own."""
+        return values.reshape(-1)
+
+    def unpack(self, vector: Array) -> Array:
+        return vector.reshape(self.values.shape)
+
+    @abstractmethod
+    def brute_force(self, kernel: Array, settings: dict[str, Any]) -> Array:
         """The reference for `apply`, in double precision."""
 
     @abstractmethod
@@ -117,12 +132,19 @@ class Domain(ABC):
     def write(cls, file: BinaryIO, output: Array, layout: Layout, cards: dict[str, Any]) -> None:
         """Append one output to an open file."""
 
+    def tuned_to(self, tolerance: float | None) -> Self:
+        """The same data, with any accuracy setting of its own tight enough for `tolerance`."""
+        return self
+
+    def check_tolerance(self, tolerance: float | None) -> None:
+        check_reachable(tolerance, self.layout.precision)
+
     def with_facts(self, facts: dict[str, Any]) -> Self:
         """The same data, with more to say in the headers of its outputs."""
         return type(self)(self.values, replace(self.layout, facts=facts | self.layout.facts))
 
-    def output_layout(self, rows: Rows) -> Layout:
-        """The layout under kernels like `rows`."""
+    def output_layout(self, kernels: KernelLayout) -> Layout:
+        """The layout under such kernels."""
         return self.layout
 
     def analysis_error(self, data: Array) -> float | None:

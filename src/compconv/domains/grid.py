@@ -9,7 +9,7 @@ from typing import Any, BinaryIO, Self
 import ducc0
 import numpy as np
 
-from compconv.arrays import Array, Rows, complex_dtype, squared_magnitude, with_precision
+from compconv.arrays import Array, complex_dtype, squared_magnitude, with_precision
 from compconv.basis.weights import SignalForm
 from compconv.domains import fourier
 from compconv.domains.base import (
@@ -22,7 +22,7 @@ from compconv.domains.base import (
     refuse_options,
 )
 from compconv.errors import InputError
-from compconv.kernels.sets import GridKernels, Kernels
+from compconv.kernels.sets import GridKernels, KernelLayout, Kernels
 from compconv.limits import MAX_GRID_SAMPLES, check_limit
 
 
@@ -76,8 +76,8 @@ class Grid(Domain):
         return fourier.spectra_on_grid(spectra[0], side, pixel_arcmin)
 
     @classmethod
-    def form(cls, rows: Rows, power: Array | None) -> SignalForm:
-        stamp_shape, is_complex = rows.shape[1:], rows.dtype.kind == "c"
+    def form(cls, kernels: KernelLayout, power: Array | None) -> SignalForm:
+        stamp_shape, is_complex = kernels.shape, kernels.is_complex
         if power is None:
             return SignalForm(np.ones((1, math.prod(stamp_shape))), has_signal=False)
         # On a grid of twice the stamp's size no lag wraps around, so the form is exact.
@@ -102,14 +102,14 @@ class Grid(Domain):
         if own and theirs and not math.isclose(own, theirs, rel_tol=1e-4):
             raise InputError(f"the data has {own:g} arcmin pixels, and the stamps {theirs:g}.")
 
-    def output_layout(self, rows: Rows) -> Layout:
-        if rows.dtype.kind == "c":
+    def output_layout(self, kernels: KernelLayout) -> Layout:
+        if kernels.is_complex:
             return replace(self.layout, dtype=complex_dtype(self.layout.dtype))
         return self.layout
 
-    def power(self, kernel_shape: tuple[int, ...]) -> Array:
+    def power(self, kernels: KernelLayout) -> Array:
         """The autocorrelation at every lag within a stamp: of I, and of Q and U together."""
-        size = self._size([side - 1 for side in kernel_shape])
+        size = self._size([side - 1 for side in kernels.shape])
         precise = with_precision(self.values, np.float64)
         squares = squared_magnitude(fourier.forward(precise, size))
         if len(squares) == 3:
@@ -117,7 +117,7 @@ class Grid(Domain):
         correlation = fourier.backward(
             squares.astype(complex), size, size, np.iscomplexobj(precise)
         )
-        return fourier.at_lags(correlation / (math.prod(size) * precise[0].size), kernel_shape)
+        return fourier.at_lags(correlation / (math.prod(size) * precise[0].size), kernels.shape)
 
     @classmethod
     def caveats(cls, layout: Layout) -> list[str]:
@@ -144,7 +144,7 @@ class Grid(Domain):
             }
         return self._transforms[stamp_shape, is_complex]
 
-    def apply(self, kernel: Array, out: Array | None = None) -> Array:
+    def apply(self, kernel: Array, settings: dict[str, Any], out: Array | None = None) -> Array:
         is_complex = np.iscomplexobj(kernel) or np.iscomplexobj(self.values)
         transform = self._transform(kernel.shape, is_complex)
         size = self._size([side // 2 for side in kernel.shape])
@@ -155,7 +155,13 @@ class Grid(Domain):
         outputs = fourier.backward(product, size, self.values.shape[1:], is_complex, target)
         return outputs.reshape(self.layout.shape)
 
-    def brute_force(self, kernel: Array) -> Array:
+    def apply_adjoint(self, kernel: Array, settings: dict[str, Any], output: Array) -> Array:
+        """A convolution with the mirrored conjugate. An even side gains a pixel to stay centred."""
+        mirrored = np.pad(np.flip(kernel).conj(), [(0, 1 - side % 2) for side in kernel.shape])
+        other = Grid(output.reshape(self.values.shape), self.layout)
+        return other.apply(mirrored, settings).reshape(self.values.shape)
+
+    def brute_force(self, kernel: Array, settings: dict[str, Any]) -> Array:
         """By scipy, so that validation shares no transform with the fast path."""
         from scipy.signal import fftconvolve
 

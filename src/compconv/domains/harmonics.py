@@ -1,7 +1,6 @@
 """Spherical harmonic coefficients in healpy's order, and HEALPix transforms through ducc0."""
 
 import math
-from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
@@ -10,20 +9,11 @@ import numpy as np
 
 from compconv.arrays import Array, complex_dtype, real_dtype, squared_magnitude
 from compconv.errors import InputError
+from compconv.kernels.scan import alm_size, orders, resized
 from compconv.limits import MAX_LMAX, MAX_NSIDE, check_limit
 from compconv.threads import thread_count
 
 COMPONENTS = ("TT", "EE", "BB")
-
-
-def alm_size(lmax: int, mmax: int) -> int:
-    return (mmax + 1) * (2 * lmax + 2 - mmax) // 2
-
-
-def orders(lmax: int, mmax: int) -> Iterator[tuple[int, slice]]:
-    """Each m, and where its l = m..lmax lie."""
-    for m in range(mmax + 1):
-        yield m, slice(alm_size(lmax, m - 1), alm_size(lmax, m))
 
 
 def lmax_of(size: int) -> int:
@@ -58,11 +48,7 @@ def full_alm(alm: Array, lmax: int | None, mmax: int | None) -> Array:
             "Where mmax is below lmax, give both lmax= and mmax=."
         )
     check_limit(lmax, MAX_LMAX, "lmax")
-    full = np.zeros((len(alm), alm_size(lmax, lmax)), complex_dtype(alm.dtype))
-    for (m, target), (_, source) in zip(
-        orders(lmax, lmax), orders(own_lmax, own_mmax), strict=False
-    ):
-        full[:, target] = alm[:, source][:, : lmax + 1 - m]
+    full = np.array(resized(alm, (own_lmax, own_mmax), (lmax, lmax)), complex_dtype(alm.dtype))
     # A real sky has no imaginary part at m = 0, and no polarisation below l = 2.
     full.imag[:, : lmax + 1] = 0
     for m, where in orders(lmax, min(lmax, 1)):
@@ -147,3 +133,25 @@ def patch(sky: Array, side_deg: float, side_pixels: int) -> Array:
     base = ducc0.healpix.Healpix_Base(math.isqrt(len(sky) // 12), "RING")
     view: Array = sky[base.vec2pix(np.stack([np.ones_like(x), -x, y], axis=-1))]
     return view
+
+
+def pixels_of(theta_phi: Array, nside: int) -> Array:
+    return ducc0.healpix.Healpix_Base(nside, "RING").ang2pix(theta_phi)
+
+
+def pixel_centres(nside: int) -> Array:
+    return ducc0.healpix.Healpix_Base(nside, "RING").pix2ang(np.arange(12 * nside**2))
+
+
+def real_coordinates(alm: Array) -> Array:
+    """Real numbers with the sky's norm: m = 0, then sqrt(2) times each part of each m > 0."""
+    on_axis = lmax_of(alm.shape[1]) + 1
+    pairs = np.ascontiguousarray(alm[:, on_axis:]).view(alm.real.dtype)
+    return np.hstack([alm[:, :on_axis].real, math.sqrt(2) * pairs]).reshape(-1)
+
+
+def from_real_coordinates(vector: Array, components: int) -> Array:
+    rows = vector.reshape(components, -1)
+    on_axis = math.isqrt(rows.shape[1])
+    pairs = rows[:, on_axis::2] + 1j * rows[:, on_axis + 1 :: 2]
+    return np.hstack([rows[:, :on_axis], pairs / math.sqrt(2)])

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from compconv.arrays import Array
-from compconv.domains import fourier, harmonics
+from compconv.domains import fourier
+from compconv.kernels.scan import alm_size, orders
 
 
 def _colour(white: Array, spectra: Array) -> Array:
@@ -21,9 +22,9 @@ def _colour(white: Array, spectra: Array) -> Array:
 def simulate_alm(spectra: Array, *, polarised: bool, seed: int) -> Array:
     """Temperature is the same for one seed, with or without polarisation."""
     lmax = spectra.shape[1] - 1
-    shape = (3 if polarised else 1, harmonics.alm_size(lmax, lmax), 2)
+    shape = (3 if polarised else 1, alm_size(lmax, lmax), 2)
     alm = np.random.default_rng(seed).standard_normal(shape).view(complex)[..., 0]
-    for m, where in harmonics.orders(lmax, lmax):
+    for m, where in orders(lmax, lmax):
         white = alm[:, where] / math.sqrt(2) if m else alm[:, where].real
         alm[:, where] = _colour(white, spectra[:, m:])
     return alm

@@ -1,11 +1,11 @@
 """Symmetric beams on the full sky: a_lm times B_l, then one synthesis."""
 
 import math
-from typing import Any, BinaryIO, Self
+from typing import Any, BinaryIO, ClassVar, Self
 
 import numpy as np
 
-from compconv.arrays import Array, Rows, flat_blocks, numeric_array, real_dtype, rms
+from compconv.arrays import Array, numeric_array, real_dtype, rms, row_slices
 from compconv.basis.weights import SignalForm
 from compconv.domains import harmonics
 from compconv.domains.base import (
@@ -19,7 +19,7 @@ from compconv.domains.base import (
     refuse_options,
 )
 from compconv.errors import InputError, warn
-from compconv.kernels.sets import Kernels, SphereKernels
+from compconv.kernels.sets import KernelLayout, Kernels, SphereKernels
 from compconv.kernels.windows import NEGLIGIBLE, least_lmax_of_map
 from compconv.limits import MAX_LMAX, check_limit
 
@@ -31,7 +31,7 @@ class Sphere(Domain):
     """`values` are the sky's a_lm, one row for T or three for T, E, B."""
 
     name = "sphere"
-    kernel_type = SphereKernels
+    kernel_type: ClassVar[type[Kernels]] = SphereKernels
     mix_cost = 1e-3
     missing_value = UNSEEN
 
@@ -80,9 +80,9 @@ class Sphere(Domain):
         return spectra[:3]
 
     @classmethod
-    def form(cls, rows: Rows, power: Array | None) -> SignalForm:
-        ell = np.arange(rows.shape[-1])
-        components = 1 if len(rows.shape) == 2 else 3
+    def form(cls, kernels: KernelLayout, power: Array | None) -> SignalForm:
+        ell = np.arange(kernels.shape[-1])
+        components = 1 if len(kernels.shape) == 1 else 3
         variance = np.zeros((components, len(ell)))
         if power is None:
             variance[:] = 1
@@ -97,7 +97,10 @@ class Sphere(Domain):
                 "the sky is polarised, but the windows have one component. Give T, E, B windows "
                 "of shape (n, 3, lmax+1), or the temperature sky alone."
             )
-        lmax, own_lmax = self.layout.facts["lmax"], kernels.kernel_shape[-1] - 1
+        self.check_band_limit(kernels)
+
+    def check_band_limit(self, kernels: Any) -> None:
+        lmax, own_lmax = self.layout.facts["lmax"], kernels.lmax
         name, share = _largest_at(kernels, min(lmax, own_lmax))
         if own_lmax < lmax and share > NEGLIGIBLE:
             raise _too_short(name, share, own_lmax, lmax)
@@ -107,14 +110,24 @@ class Sphere(Domain):
                 "The outputs lack the smaller scales that this beam would pass."
             )
 
-    def power(self, kernel_shape: tuple[int, ...]) -> Array:
-        return harmonics.fit_length(harmonics.power_spectra(self.values), kernel_shape[-1])
+    def power(self, kernels: KernelLayout) -> Array:
+        return harmonics.fit_length(harmonics.power_spectra(self.values), kernels.shape[-1])
 
-    def apply(self, kernel: Array, out: Array | None = None) -> Array:
+    def apply(self, kernel: Array, settings: dict[str, Any], out: Array | None = None) -> Array:
         return self._smooth(self.values, kernel, out)
 
-    def brute_force(self, kernel: Array) -> Array:
+    def brute_force(self, kernel: Array, settings: dict[str, Any]) -> Array:
         return self._smooth(self.values.astype(np.complex128, copy=False), kernel, None)
+
+    def apply_adjoint(self, kernel: Array, settings: dict[str, Any], output: Array) -> Array:
+        alm = harmonics.adjoint_synthesis(np.atleast_2d(output), self.layout.facts["lmax"])
+        return harmonics.times_windows(alm, np.atleast_2d(kernel)[: len(alm)])
+
+    def pack(self, values: Array) -> Array:
+        return harmonics.real_coordinates(values)
+
+    def unpack(self, vector: Array) -> Array:
+        return harmonics.from_real_coordinates(vector, len(self.values))
 
     def _smooth(self, alm: Array, kernel: Array, out: Array | None) -> Array:
         smoothed = harmonics.times_windows(alm, np.atleast_2d(kernel)[: len(alm)])
@@ -126,7 +139,7 @@ class Sphere(Domain):
         if np.iscomplexobj(data):
             return None
         maps = np.atleast_2d(data).copy()
-        maps.flat[[] if self.layout.missing is None else self.layout.missing] = 0
+        maps[~(np.abs(maps) < -UNSEEN / 2)] = 0
         rebuilt = harmonics.synthesis(self.values, _nside_of_map(maps))
         return rms(rebuilt - maps) / (rms(maps) or 1)
 
@@ -188,11 +201,11 @@ def _nside_of_map(maps: Array) -> int:
     return harmonics.checked_nside(nside)
 
 
-def _band_limit(nside: int, kernels: Kernels | None) -> int:
+def _band_limit(nside: int, kernels: Any) -> int:
     """As far as both the map and the windows go."""
     if kernels is None:
         return 3 * nside - 1
-    own_lmax = kernels.kernel_shape[-1] - 1
+    own_lmax = kernels.lmax
     if own_lmax < least_lmax_of_map(nside):
         name, share = _largest_at(kernels, own_lmax)
         if share > NEGLIGIBLE:
@@ -203,10 +216,10 @@ def _band_limit(nside: int, kernels: Kernels | None) -> int:
 def _largest_at(kernels: Kernels, ell: int) -> tuple[str, float]:
     """The window that is largest at `ell` as a share of its own peak, and that share."""
     shares = np.zeros(len(kernels))
-    for where, block in flat_blocks(kernels.values):
-        peaks = np.maximum(block.max(axis=1), -block.min(axis=1))
-        there = np.abs(block[:, ell :: kernels.kernel_shape[-1]]).max(axis=1)
-        np.divide(there, peaks, out=shares[where], where=peaks > 0)
+    for where in row_slices(kernels.values.shape):
+        sizes = kernels.envelopes(kernels.values[where])
+        peaks = sizes.max(axis=1)
+        np.divide(sizes[:, ell], peaks, out=shares[where], where=peaks > 0)
     return kernels.names[int(shares.argmax())], float(shares.max())
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from compconv.arrays import Array, LazyRows, Rows
 from compconv.errors import file_error, listing
-from compconv.formats.files import refusing_unreadable
-from compconv.limits import MAX_ARRAY_BYTES
+from compconv.formats.files import refusing_unreadable, stem
+from compconv.limits import MAX_ARRAY_BYTES, MAX_KERNELS
 
 # Arrays under these names describe the main one.
 _COMPANIONS = ("names", "ell", "l", "pixel_arcmin", "lmax", "mmax")
@@ -23,12 +23,20 @@ class ArrayFile:
 
     values: Rows
     companions: dict[str, Any] = field(default_factory=dict)
+    # Of the dataset, in an HDF5 file.
+    name: str = ""
 
-    @property
-    def names(self) -> list[str] | None:
+    def kernel_names(self, path: Path, count: int) -> list[str]:
+        """The file's own, or else made from the file's name."""
+        if count > MAX_KERNELS:
+            raise file_error(path, f"holds {count:,} kernels, above the limit of {MAX_KERNELS:,}.")
         if "names" not in self.companions:
-            return None
+            return [stem(path)] if count == 1 else [f"{stem(path)}_{i}" for i in range(count)]
         names = np.atleast_1d(self.companions["names"]).tolist()
+        if len(names) != count:
+            raise file_error(
+                path, f"holds {len(names)} names for {count} kernels. Make them agree."
+            )
         return [name.decode() if isinstance(name, bytes) else str(name) for name in names]
 
 
@@ -102,7 +110,7 @@ def _read_hdf5(path: Path, dataset: str | None) -> ArrayFile:
         with refusing_unreadable(path, "HDF5"), h5py.File(path, "r", locking=False) as file:
             return np.asarray(file[name][rows])
 
-    return ArrayFile(LazyRows(shape, dtype, load), companions)
+    return ArrayFile(LazyRows(shape, dtype, load), companions, name)
 
 
 def _main_name(path: Path, names: list[str], dataset: str | None) -> str:

@@ -10,10 +10,13 @@ from compconv.arrays import LazyRows, Rows
 from compconv.config.kernels import KernelFiles
 from compconv.errors import file_error
 from compconv.formats import focal_tables
+from compconv.formats.alm_fits import alm_hdus
 from compconv.formats.array_files import ArrayFile, read_array_file
-from compconv.formats.beam_records import Profiles, Stamps, Windows
-from compconv.formats.files import file_format, stem
+from compconv.formats.beam_records import FarField, Harmonics, Profiles, Stamps, Windows
+from compconv.formats.blm_files import harmonics_of_array, harmonics_of_fits
+from compconv.formats.files import file_format
 from compconv.formats.fits_input import image_shape, is_table, open_fits, pixel_geometry, read_table
+from compconv.formats.grasp import is_grasp, read_grasp
 from compconv.formats.table import Table
 from compconv.formats.text_table import NAME_KEYS, read_text_table
 from compconv.formats.window_tables import (
@@ -22,10 +25,9 @@ from compconv.formats.window_tables import (
     curves_of_table,
     planck_windows,
 )
-from compconv.limits import MAX_KERNELS
 
 # A `Table` here is a focal plane.
-Record = Windows | Profiles | Stamps | Table
+Record = Windows | Profiles | Stamps | Harmonics | FarField | Table
 _HEADER_KEYS = frozenset({*ELL_KEYS, *RADIUS_KEYS, *NAME_KEYS, *focal_tables.WIDTH_KEYS})
 # STScI's standard PSF files, known by NXPSFS, do not state their oversampling.
 STSCI_OVERSAMPLING = 4
@@ -44,7 +46,13 @@ def read_beam_file(
     if kind == "hdf5" and options.dataset is None and (toast := focal_tables.read_toast(path)):
         return [toast]
     if kind in ("npy", "npz", "hdf5"):
-        return [_array_record(path, read_array_file(path, kind, options.dataset), domain, series)]
+        found = read_array_file(path, kind, options.dataset)
+        named = options.components or options.file_lmax or "lmax" in found.companions
+        if found.values.dtype.kind == "c" and (domain == "scan" or (domain is None and named)):
+            return [harmonics_of_array(path, found, options)]
+        return [_array_record(path, found, None if domain == "scan" else domain, series)]
+    if kind == "text" and is_grasp(path):
+        return [read_grasp(path)]
     if kind == "ecsv":
         table = focal_tables.read_ecsv(path, options.encoding)
     else:
@@ -64,6 +72,8 @@ def _fits_records(
         hdus = [hdu for index, hdu in enumerate(hdus) if wanted in (hdu.name.upper(), str(index))]
     if (windows := planck_windows(path, hdus, options)) is not None:
         return list(windows)
+    if coefficients := alm_hdus(hdus):
+        return [harmonics_of_fits(path, coefficients, options)]
     images = [hdu for hdu in hdus if image_shape(hdu)]
     if len(images) > 1 and {"ERR", "DQ", "WHT", "WEIGHT", "VAR", "MASK"} & {h.name for h in images}:
         raise file_error(path, "holds error or mask images too. Set `dataset` to the beams' HDU.")
@@ -78,13 +88,13 @@ def _fits_records(
         return [replace(table, conventions={"ellipticity": "axis_ratio"} if is_rimo else {})]
     if str(tables[0].header.get("PIXTYPE", "")).upper() == "HEALPIX":
         raise file_error(path, "is a HEALPix map, not a window. Did you swap kernels and data?")
-    if table.keys[0].startswith("index"):
-        raise file_error(path, "holds harmonic coefficients, not windows B_l.")
     return [curves_of_table(table, options)]
 
 
 def _image_record(path: Path, hdu: Any, several: bool, domain: str | None, series: bool) -> Record:
-    record = _array_record(path, ArrayFile(np.asarray(hdu.data)), domain or "grid", series)
+    record = _array_record(
+        path, ArrayFile(np.asarray(hdu.data)), "sphere" if domain == "sphere" else "grid", series
+    )
     if several:
         names = [f"{name}_{hdu.name or hdu.ver}" for name in record.names]
         record = replace(record, names=names)
@@ -117,14 +127,7 @@ def _array_record(
         values, ell = _without_ell(values)
     if len(shape) == (1 if on_sphere or series else 2) or len(shape) == 1:
         values = values[:][None]
-    count = values.shape[0]
-    if count > MAX_KERNELS:
-        raise file_error(path, f"holds {count:,} kernels, above the limit of {MAX_KERNELS:,}.")
-    names = found.names or (
-        [stem(path)] if count == 1 else [f"{stem(path)}_{i}" for i in range(count)]
-    )
-    if len(names) != count:
-        raise file_error(path, f"holds {len(names)} names for {count} kernels. Make them agree.")
+    names = found.kernel_names(path, values.shape[0])
     if not on_sphere:
         pixel_arcmin = found.companions.get("pixel_arcmin")
         return Stamps(path, names, values, None if pixel_arcmin is None else float(pixel_arcmin))

@@ -38,3 +38,25 @@ class Stamps:
     oversampling: int = 1
     # -1 where a WCS has east to the left, 1 to the right, 0 without one.
     handedness: int = 0
+
+
+@dataclass(frozen=True)
+class Harmonics:
+    """b_lm of T, or of T, E, B, as (n, 1 or 3, size) in healpy's order."""
+
+    path: Path
+    names: list[str]
+    values: Rows
+    lmax: int
+    mmax: int
+
+
+@dataclass(frozen=True)
+class FarField:
+    """I, Q, U as (n, 3, theta, phi), with Q along the x axis carried over the sphere (Ludwig 3)."""
+
+    path: Path
+    names: list[str]
+    values: Array
+    theta_rad: Array
+    phi_rad: Array

@@ -117,7 +117,10 @@ def read_text(path: Path, encoding: str | None = None, most_bytes: int = MAX_TEX
             raise file_error(path, f"is not {chosen} text. Save it as UTF-8.") from None
         text = raw.decode("cp1252", errors="replace")
         if not _CONTROL_CHARACTERS.search(text):
-            warn(f"{path} is not UTF-8, and is read as Windows-1252. If names look wrong, save it as UTF-8 or set `encoding`.")
+            warn(
+                f"{path} is not UTF-8, and is read as Windows-1252. If names look wrong, "
+                "save it as UTF-8 or set `encoding`."
+            )
     if _CONTROL_CHARACTERS.search(text, 0, 2**16):
         raise file_error(path, "is not text, FITS, HDF5, .npy or .npz. Convert it to one of those.")
     if "\r" in text:

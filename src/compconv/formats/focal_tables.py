@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from compconv.errors import file_error
-from compconv.formats.files import read_text, refusing_unreadable
+from compconv.formats.files import file_format, read_text, refusing_unreadable
+from compconv.formats.fits_input import is_table, open_fits, read_table
 from compconv.formats.table import Table
+from compconv.formats.text_table import NAME_KEYS, read_text_table
 
 WIDTH_KEYS = ("fwhm", "beam_fwhm", "sigma", "beam_sigma")
 
@@ -52,6 +54,22 @@ def read_toast(path: Path) -> Table | None:
                     raise file_error(path, "its focal plane is larger than 4 GB.")
                 return _from_astropy(path, AstropyTable.read(file, path=name, format="hdf5"))
     return None
+
+
+def read_detector_table(path: Path) -> Table:
+    """A table with one row per detector, whatever its columns."""
+    kind = file_format(path)
+    if kind == "fits":
+        with open_fits(path) as hdus:
+            for hdu in filter(is_table, hdus):
+                return read_table(path, hdu)
+    if kind == "hdf5" and (table := read_toast(path)):
+        return table
+    if kind == "ecsv":
+        return read_ecsv(path, None)
+    if kind != "text":
+        raise file_error(path, "is no table of detectors in text, ECSV, FITS or TOAST's HDF5.")
+    return read_text_table(path, known_keys=NAME_KEYS, encoding=None)
 
 
 def read_litebird(path: Path, encoding: str | None) -> Table:

@@ -17,19 +17,19 @@ from compconv.config.kernels import (
 )
 from compconv.errors import InputError, file_error, listing, warn
 from compconv.formats.beam_files import Record, read_beam_file
-from compconv.formats.beam_records import Profiles, Stamps, Windows
+from compconv.formats.beam_records import FarField, Harmonics, Profiles, Stamps, Windows
 from compconv.formats.files import find_files
 from compconv.formats.table import Table
 from compconv.kernels import models, stamps, windows
 from compconv.kernels.focal_plane import FocalPlane
 from compconv.kernels.gaussians import GaussianBeams
+from compconv.kernels.pieces import Beams, stacked, with_components
 from compconv.kernels.sampling import Sampling
+from compconv.kernels.scan_assembly import scan_kernels
 from compconv.kernels.sets import GridKernels, Kernels, SphereKernels
 from compconv.limits import MAX_KERNELS, MAX_LMAX, check_limit
 from compconv.progress import progress
 
-# Beams that can be evaluated anywhere, or a file's samples of them.
-Beams = GaussianBeams | Windows | Profiles | Stamps
 _NORMALISATIONS = {"gain": "unit gain", "peak": "unit peak", "none": "as given"}
 
 
@@ -67,11 +67,12 @@ def _read_files(
     ]
     sampling = _settled(sampling, records)
     beams: list[Beams] = []
-    levels = []
+    levels, oriented = [], sampling.domain != "sphere"
+    with_polariser = sampling.domain == "scan" and bool(sampling.polarised)
     for record in records:
         if isinstance(record, Table):
             plane = FocalPlane(record, source)
-            beams.append(plane.beams(oriented=sampling.domain != "sphere"))
+            beams.append(plane.beams(oriented=oriented, with_polariser=with_polariser))
             levels.append(plane.noise_levels())
         else:
             beams.append(record)
@@ -89,6 +90,8 @@ def _settled(sampling: Sampling, records: Sequence[Record]) -> Sampling:
         return sampling
     has_stamps = any(isinstance(record, Stamps) for record in records)
     domain = "grid" if has_stamps or sampling.pixel_arcmin else "sphere"
+    if any(isinstance(record, Harmonics | FarField) for record in records):
+        domain = "scan"
     return replace(sampling, domain=domain, has_data=False)
 
 
@@ -120,7 +123,7 @@ def _selected(beams: Beams, source: KernelSource) -> Beams:
     values: Any = LazyRows(
         (len(chosen), *rows.shape[1:]), rows.dtype, lambda where: take_rows(rows, chosen[where])
     )
-    if isinstance(beams, Profiles):
+    if isinstance(beams, Profiles | FarField):
         values = beams.values[chosen]
     return replace(beams, names=[beams.names[index] for index in chosen], values=values)
 
@@ -148,10 +151,8 @@ def _sphere_kernels(
         polarised |= getattr(source, "same_window_for_polarisation", False)
     pieces: list[Rows] = []
     for found in beams:
-        if isinstance(found, Stamps):
-            raise file_error(
-                found.path, "holds beam maps, which need a flat sky or a scan as data."
-            )
+        if isinstance(found, Stamps | Harmonics | FarField):
+            raise file_error(found.path, "holds asymmetric beams. On the sphere, add a `scan`.")
         if isinstance(found, GaussianBeams):
             lmax = _natural_lmax(beams) if lmax is None else lmax
             pieces.append(found.windows(lmax, polarised=polarised))
@@ -162,8 +163,8 @@ def _sphere_kernels(
             piece: Rows = windows.profile_windows(found, lmax)
         else:
             piece = windows.resampled_windows(found, lmax)
-        pieces.append(_with_components(piece, found.path, polarised, source))
-    return SphereKernels(_stacked(pieces), names)
+        pieces.append(with_components(piece, found.path, polarised, source))
+    return SphereKernels(stacked(pieces), names)
 
 
 def _natural_lmax(beams: list[Beams]) -> int:
@@ -172,31 +173,14 @@ def _natural_lmax(beams: list[Beams]) -> int:
     return min(MAX_LMAX, int(6.1 / sigma))
 
 
-def _with_components(piece: Rows, path: Path, polarised: bool, source: KernelSource) -> Rows:
-    count, length = piece.shape[0], piece.shape[-1]
-    if polarised == (len(piece.shape) == 3):
-        return piece
-    if not polarised:
-        return LazyRows((count, length), piece.dtype, lambda rows: piece[rows][:, 0])
-    if not getattr(source, "same_window_for_polarisation", False):
-        raise file_error(
-            path,
-            "has one component, but polarisation needs T, E and B windows. Give those, turn "
-            "polarisation off, or set `same_window_for_polarisation: true`.",
-        )
-    return LazyRows((count, 3, length), piece.dtype, lambda rows: np.stack(3 * [piece[rows]], 1))
-
-
 def _grid_kernels(
     beams: list[Beams], names: list[str], source: KernelSource, sampling: Sampling
 ) -> Kernels:
     pixel_arcmin = sampling.pixel_arcmin
     pieces: list[Rows] = []
     for found in beams:
-        if isinstance(found, Windows):
-            raise file_error(
-                found.path, "holds windows B_l, which need a HEALPix map or a_lm as data."
-            )
+        if isinstance(found, Windows | Harmonics | FarField):
+            raise file_error(found.path, "holds beams for the sphere, and the data is a grid.")
         if isinstance(found, Stamps):
             assert isinstance(source, KernelFiles)
             # Stamps set the pixel size where nothing else has, and later files must match it.
@@ -213,33 +197,15 @@ def _grid_kernels(
     if len({len(piece.shape) for piece in pieces}) > 1:
         raise InputError("the kernel files mix series with images. Give one kind.")
     shape = tuple(np.max([piece.shape[1:] for piece in pieces], axis=0).tolist())
-    padded = _stacked(pieces, shape, lambda block: stamps.centred_in(block, shape))
+    padded = stacked(pieces, shape, lambda block: stamps.centred_in(block, shape))
     return GridKernels(padded, names, pixel_arcmin=pixel_arcmin)
 
 
 _BUILDERS: dict[str, Callable[[list[Beams], list[str], KernelSource, Sampling], Kernels]] = {
     "sphere": _sphere_kernels,
     "grid": _grid_kernels,
+    "scan": scan_kernels,
 }
-
-
-def _stacked(
-    pieces: list[Rows],
-    shape: tuple[int, ...] | None = None,
-    fit: Callable[[Array], Array] = lambda block: block,
-) -> Rows:
-    starts = np.cumsum([0, *(piece.shape[0] for piece in pieces)])
-    dtype = np.result_type(np.float64, *{piece.dtype for piece in pieces})
-
-    def load(rows: slice) -> Array:
-        first = np.searchsorted(starts, rows.start, side="right") - 1
-        touched = range(first, int(np.searchsorted(starts, rows.stop)))
-        blocks = [
-            pieces[i][max(0, rows.start - starts[i]) : rows.stop - starts[i]] for i in touched
-        ]
-        return np.concatenate([fit(block) for block in blocks], dtype=dtype)
-
-    return LazyRows((int(starts[-1]), *(shape or pieces[0].shape[1:])), dtype, load)
 
 
 def _normalised(kernels: Kernels, how: str) -> Rows:

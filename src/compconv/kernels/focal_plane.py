@@ -30,7 +30,8 @@ EFFICIENCY_KEYS = ("pol_efficiency", "polarisation_efficiency", "polarization_ef
 NOISE_KEYS = ("noise", "noise_level", "net", "net_ukrts", "psd_net")
 _KNOWN_KEYS = {
     *NAME_KEYS, *WIDTH_KEYS, *ELLIPTICITY_KEYS, *ANGLE_KEYS, *POLARISER_KEYS, *EFFICIENCY_KEYS,
-    *NOISE_KEYS, *OFFSET_KEYS["offset_x"], *OFFSET_KEYS["offset_y"],
+    *NOISE_KEYS, "theta_uv", "phi_uv", "psi_uv", "pol_leakage",
+    *OFFSET_KEYS["offset_x"], *OFFSET_KEYS["offset_y"],
 }  # fmt: skip
 
 

@@ -10,13 +10,13 @@ from compconv.config.kernels import MODELS, KernelFiles, KernelSource
 from compconv.errors import InputError
 from compconv.kernels.assembly import build_kernels
 from compconv.kernels.sampling import Sampling
-from compconv.kernels.sets import Kernels
+from compconv.kernels.sets import KernelLayout, Kernels
 
 
 class _Target(Section):
     """What the pipeline learns from the data, and a Python caller may state."""
 
-    domain: Literal["sphere", "grid"] | None = None
+    domain: Literal["sphere", "grid", "scan"] | None = None
     lmax: Multipole | None = None
     pixel_arcmin: Positive | None = None
     polarisation: bool | None = None
@@ -42,7 +42,7 @@ def read_kernels(path: Path | str | Iterable[Path | str], **options: Any) -> Ker
 
     The options are the keys of the config's `kernels` section, and what the kernels are for:
     `lmax=` and `polarisation=` for the sphere, `pixel_arcmin=` for a flat sky, `series=True`
-    for one dimension, or `domain=`.
+    for one dimension, or `domain="scan"` for b_lm.
     """
     paths = [path] if isinstance(path, Path | str) else list(path)
     return _build(KernelFiles, {"path": paths, **options}, "read_kernels")
@@ -53,3 +53,17 @@ def model_kernels(model: str, **options: Any) -> Kernels:
     if model not in MODELS:
         raise InputError(f"there is no model {model!r}. Choose from {', '.join(MODELS)}.")
     return _build(MODELS[model], {"model": model, **options}, "model_kernels")
+
+
+def kernels_like(path: str, domain: str, layout: KernelLayout) -> Kernels:
+    """Kernels read for the band limit, components or pixels of an existing basis."""
+    on_grid = "pixel_arcmin" in layout.settings
+    sampling = Sampling(
+        domain=domain,
+        lmax=None if on_grid else layout.settings.get("lmax", layout.shape[-1] - 1),
+        pixel_arcmin=layout.settings.get("pixel_arcmin"),
+        polarised=layout.shape[:-1] == (3,),
+        series=len(layout.shape) == 1,
+    )
+    side = layout.shape[-1] if on_grid else None
+    return build_kernels(KernelFiles(path=[path], stamp_pixels=side), sampling)

@@ -56,6 +56,15 @@ class View:
     axis_label: str
 
 
+@dataclass(frozen=True)
+class KernelLayout:
+    """All that a domain needs to know of a set, or of its modes, but their values."""
+
+    shape: tuple[int, ...]
+    is_complex: bool
+    settings: dict[str, Any]
+
+
 class Kernels:
     """What the kernel sets of all domains share. `values` has one kernel per row."""
 
@@ -116,6 +125,32 @@ class Kernels:
     @property
     def serves_polarisation(self) -> bool:
         return True
+
+    @property
+    def direct_cost(self) -> int:
+        """The transforms that brute force takes."""
+        return len(self)
+
+    @property
+    def most_modes(self) -> int:
+        """So many modes would be exact."""
+        return len(self)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.values.dtype.kind == "c"
+
+    @property
+    def layout(self) -> KernelLayout:
+        return KernelLayout(self.kernel_shape, self.is_complex, self.settings)
+
+    def widened_to(self, layout: KernelLayout) -> "Kernels":
+        """Padded with zeros to another set's layout, where that loses nothing."""
+        return self
+
+    def envelopes(self, block: Array) -> Array:
+        """The size of each of these kernels at each l, where they have one."""
+        return np.abs(block).reshape(len(block), -1, block.shape[-1]).max(axis=1)
 
     def gains(self, block: Array) -> Array:
         """The response of each of these kernels to a constant."""

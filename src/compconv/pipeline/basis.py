@@ -80,10 +80,10 @@ def decompose(job: Job) -> None:
 
 def basis_for(run: Run, kernels: Kernels, truncations: Truncations, data: Domain) -> Basis:
     """An rms tolerance is made to hold on the data too, whatever signal weighted the modes."""
-    goal = Goal.checked(run.basis.tolerance, run.basis.modes, run.basis.metric, len(kernels))
+    goal = Goal.checked(run.basis.tolerance, run.basis.modes, run.basis.metric, kernels)
     data_form = None
     if goal.metric == "rms" and goal.tolerance:
-        data_form = data.form(kernels.rows, data.power(kernels.rows.shape[1:]))
+        data_form = data.form(kernels.layout, data.power(kernels.layout))
         if np.array_equal(data_form.parts, truncations.weights.form.parts):
             data_form = None
     most = api.mode_budget(kernels, run.basis.max_modes)
@@ -120,5 +120,6 @@ def select_modes(job: Job) -> None:
 
 def convolve_mode(job: Job) -> None:
     data, index = work_files.read_data(job.input.data), int(job.wildcards.index)
-    mode = work_files.read_mode(job.input.decomposition, job.input.kernels, index)
-    write_mode(job.output.mode, data.apply(mode), mode, data.digest)
+    kernels = work_files.read_remarks(job.input.kernels)
+    mode = work_files.read_mode(job.input.decomposition, index).reshape(kernels["row_shape"])
+    write_mode(job.output.mode, data.apply(mode, kernels["settings"]), mode, data.digest)

@@ -10,6 +10,8 @@ import numpy as np
 from compconv.arrays import with_precision
 from compconv.basis.selection import DEFAULT_TOLERANCE
 from compconv.config import Run
+from compconv.domains import domain_type
+from compconv.domains.base import Domain
 from compconv.errors import InputError
 from compconv.formats.atomic import write_text
 from compconv.formats.csv_output import write_csv
@@ -18,25 +20,37 @@ from compconv.pipeline.job import Job
 from compconv.pipeline.selection import Selection
 from compconv.store.export import write_output
 from compconv.store.folder import open_store, read_basis_file
-from compconv.validation.brute_force import compare_with_brute_force
+from compconv.store.result import Result
+from compconv.validation.brute_force import Comparison, compare_with_brute_force
 from compconv.validation.verdict import broken_promises, summary_text
+
+
+def _comparison(job: Job, result: Result, data: Domain, name: str) -> Comparison:
+    kernels = work_files.read_kernel_file(job.input.kernels)
+    if job.run.scan is None:
+        return compare_with_brute_force(result, data, kernels, name)
+    from compconv.pipeline.observing import Observation
+
+    observation = Observation(job.run, result.names, result.layout.facts.get("frame"))
+    residual_path = job.folder / "validation" / f"residual_{job.wildcards.stem}.h5"
+    return observation.compare(result, kernels, name, residual_path)
 
 
 def check_detector(job: Job) -> None:
     result, data = open_store(job.folder / "store"), work_files.read_data(job.input.data)
     selection = Selection.load(job.folder / "work" / "selection.json")
     name = result.names[selection.position_of(job.wildcards.stem)]
-    found = compare_with_brute_force(
-        result, data, work_files.read_kernel_file(job.input.kernels), name
-    )
+    found = _comparison(job, result, data, name)
     # Single precision is ample for a difference, and halves the largest files of a run.
-    difference = data.mark_missing(with_precision(found.difference, np.float32), result.layout)
+    layout, difference = found.difference_layout, with_precision(found.difference, np.float32)
+    domain_type(layout.domain).mark_missing(difference, layout)
     cards = {"DETECTOR": name, "CONTENT": "compressed minus brute force"}
-    write_output(job.output.difference, result, difference, cards)
+    write_output(job.output.difference, layout, difference, cards)
 
     spectra, axis = found.difference_spectra, found.difference_spectra.axis
     columns = {spectra.axis_name: axis}
-    columns |= {f"data_{label}": curve for label, curve in data.data_spectra().curves.items()}
+    of_data = data.data_spectra().curves
+    columns |= {f"data_{label}": of_data[label][: len(axis)] for label in spectra.curves}
     columns |= {f"difference_{label}": curve for label, curve in spectra.curves.items()}
     if job.run.data.simulate:
         from compconv.pipeline.inputs import simulated_spectra
@@ -59,7 +73,8 @@ def check_detector(job: Job) -> None:
     }
     work_files.write_arrays(job.output.preview, columns | shown | labels)
     check = {"name": name, "exact": found.exact_errors, "measured": found.measured_errors}
-    write_text(job.output.check, json.dumps(check))
+    on_scan = {"on_scan": found.errors_on_scan} if found.errors_on_scan else {}
+    write_text(job.output.check, json.dumps(check | on_scan))
 
 
 def promised_error(run: Run) -> float | None:

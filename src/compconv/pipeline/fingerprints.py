@@ -13,7 +13,7 @@ PACKAGE = Path(__file__).parents[1]
 _COMMON = ("arrays.py", "pipeline/work_files.py", "store/hdf5.py")
 _INPUT = (*_COMMON, "formats", "data", "pipeline/inputs.py")
 _BASIS = (*_COMMON, "api.py", "basis", "domains", "pipeline/basis.py")
-_OUTPUT = (*_COMMON, "domains", "store", "formats/fits_output.py")
+_OUTPUT = (*_COMMON, "domains", "store", "formats/fits_output.py", "pipeline/observing.py")
 # The code that each stage runs. A change to a figure must not convolve the sky again.
 STAGE_CODE = {
     "kernels": (*_INPUT, "kernels"),

@@ -9,7 +9,7 @@ import numpy as np
 from compconv.arrays import Array, numeric_array, with_precision
 from compconv.basis.selection import Goal, check_reachable
 from compconv.config import Run
-from compconv.config.data import DataConfig, SpectrumFile
+from compconv.config.data import FRAME_LETTERS, DataConfig, SpectrumFile
 from compconv.config.kernels import KernelFiles
 from compconv.domains import domain_type
 from compconv.domains.simulation import simulate_alm, simulate_patch
@@ -48,20 +48,23 @@ def simulated_spectra(data: DataConfig) -> Array:
     return spectra
 
 
-def describe_sky(data: DataConfig) -> SkyFile:
+def describe_sky(run: Run) -> SkyFile:
     """What the data is, from a file's headers or a simulation's settings, with nothing loaded."""
+    data = run.data
     sky = _simulation(data) if data.simulate else open_sky(Path((data.path or [])[0]), data)
     place = data.path[0] if data.path else "data"
     if data.polarisation and not sky.has_polarisation:
         raise file_error(place, "has one component, not I, Q, U. Set `data.polarisation: false`.")
-    if sky.lmax is not None and data.nside is None:
+    if run.scan and sky.grid_shape:
+        raise file_error(place, "is a grid, and a `scan` needs the whole sphere.")
+    if sky.lmax is not None and data.nside is None and not run.scan:
         raise file_error(place, "holds a_lm, which have no resolution. Set `data.nside`.")
     if sky.lmax is not None and (data.lmax or 0) > sky.lmax:
         raise file_error(place, f"ends at l = {sky.lmax}. Lower `data.lmax`.")
     if sky.grid_shape and data.path and (data.nside or data.lmax is not None):
         raise file_error(place, "is a grid, which has no `nside` or `lmax`. Remove them.")
     facts = dict(sky.facts)
-    frame = data.frame and {"galactic": "G", "equatorial": "C", "ecliptic": "E"}[data.frame]
+    frame = FRAME_LETTERS.get(data.frame or "")
     for key, given in {
         "unit": data.unit,
         "frame": frame,
@@ -76,7 +79,7 @@ def describe_sky(data: DataConfig) -> SkyFile:
         ):
             raise file_error(place, f"states its {key} as {own!r}. Remove `data.{key}`.")
         facts[key] = own or given
-    return replace(sky, facts=facts)
+    return replace(sky, facts=facts, domain="scan" if run.scan else sky.domain)
 
 
 def _simulation(data: DataConfig) -> SkyFile:
@@ -135,9 +138,13 @@ def kernels_for(run: Run, sky: SkyFile) -> tuple[Kernels, bool]:
         raise error if ": " in str(error) else file_error(source, str(error)) from None
     if polarised is None and not (polarised := kernels.serves_polarisation):
         warn("only the temperature of this I, Q, U sky is convolved. See `data.polarisation`.")
-    Goal.checked(run.basis.tolerance, run.basis.modes, run.basis.metric, len(kernels))
+    Goal.checked(run.basis.tolerance, run.basis.modes, run.basis.metric, kernels)
     check_reachable(run.basis.tolerance, precision_of(data, sky))
     requested_positions(run, kernels.names, [])
+    if run.scan:
+        from compconv.pipeline.observing import Observation
+
+        next(Observation(run, kernels.names, sky.facts["frame"]).stretches(0))
     for coadd in run.coadd:
         coadd_weights(run, coadd, kernels.names)
     return kernels, bool(polarised)
@@ -145,25 +152,28 @@ def kernels_for(run: Run, sky: SkyFile) -> tuple[Kernels, bool]:
 
 def ingest_kernels(job: Job) -> None:
     """Also refuses all that can be known to be wrong before any heavy work."""
-    kernels, polarised = kernels_for(job.run, describe_sky(job.run.data))
+    kernels, polarised = kernels_for(job.run, describe_sky(job.run))
     remarks: dict[str, Any] = {"polarised": polarised, "lmax": getattr(kernels, "lmax", None)}
-    remarks["row_shape"] = kernels.rows.shape[1:]
+    remarks["row_shape"] = kernels.kernel_shape
     remarks["remark"] = "stand-ins for the measured windows" if STAND_IN_NOTE in job.notes else ""
     work_files.write_kernels(job.output.kernels, kernels, remarks, lambda: job.notes)
 
 
 def prepare_data(job: Job) -> None:
-    config, sky = job.run.data, describe_sky(job.run.data)
+    config, sky = job.run.data, describe_sky(job.run)
     settled = {"polarised": bool(config.polarisation), "lmax": config.lmax}
     if kernel_file := job.input.get("kernels"):
         settled = work_files.read_remarks(kernel_file)
     options: dict[str, Any] = {"boundary": config.boundary}
     if not sky.grid_shape:
         options = {"nside": config.nside, "lmax": settled["lmax"], "iterations": config.iterations}
+    if job.run.scan:
+        options["accuracy"] = job.run.scan.accuracy
     values = numeric_array(sky.load(bool(settled["polarised"])), "data")
     values = with_precision(values, precision_of(config, sky))
     try:
         data = domain_type(sky.domain).prepare(values, None, **options).with_facts(sky.facts)
+        data.check_tolerance(job.run.basis.tolerance)
     except InputError as error:
         raise file_error(config.path[0] if config.path else "data", str(error)) from None
     remarks = {"analysis_error": data.analysis_error(values), "notes": job.notes}

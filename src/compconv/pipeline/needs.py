@@ -40,12 +40,17 @@ def data_sizes(run: Run) -> dict[str, float]:
     from compconv.pipeline.inputs import describe_sky, precision_of
 
     with warnings.catch_warnings(action="ignore"):
-        sky = describe_sky(run.data)
+        sky = describe_sky(run)
     item_mb = 4e-6 if precision_of(run.data, sky) == "float32" else 8e-6
     components = 3 if sky.has_polarisation and run.data.polarisation is not False else 1
     if sky.grid_shape:
         pixels = values = components * math.prod(sky.grid_shape)
         workspace, seconds = 36e-6 * pixels, 3e-8 * pixels
+    elif run.scan:
+        lmax = run.data.lmax or sky.lmax or 3 * (sky.nside or 1)
+        # A mode is two planes, worked out in double precision beside two of ducc0's own.
+        pixels, values = 2 * 2 * int(1.7 * lmax) ** 2, components * (lmax + 1) ** 2
+        workspace, seconds = 24e-6 * pixels, components * 4e-10 * lmax**3
     else:
         nside = run.data.nside or sky.nside or 1
         lmax = run.data.lmax or sky.lmax or 3 * (sky.nside or 1)
@@ -101,7 +106,7 @@ def core_seconds(rule: str, sizes: Sizes) -> float:
         * (writing + sizes.convolution_seconds * (not sizes.n_modes)),
         "reconstruct_bundle": sizes.batch
         * (writing + sizes.convolution_seconds * (not sizes.n_modes)),
-        "check_detector": 3 * sizes.convolution_seconds + 2 * writing,
+        "check_detector": 10 * sizes.convolution_seconds + 2 * writing,
     }.get(rule, 0)
 
 

@@ -57,6 +57,10 @@ def _sky_files(run: Run) -> list[Path]:
     return _files(*(run.data.path or []), *([spectrum.path] if spectrum else []))
 
 
+def _scan_files(run: Run) -> list[Path]:
+    return _files(*run.scan.files) if run.scan else []
+
+
 def _tracked(paths: list[Path]) -> list[str]:
     """Snakemake would read braces in a file's name as wildcards."""
     return [str(path) for path in paths[:_MOST_TRACKED_FILES] if not re.search("[{}]", str(path))]
@@ -78,7 +82,7 @@ class Plan:
         for key in self.targets:
             run = self.runs[key].config
             try:
-                kernel_files(run), _sky_files(run), _files(*run.basis.files)
+                kernel_files(run), _sky_files(run), _files(*run.basis.files), _scan_files(run)
                 precision = run.data.precision or ("float32" if run.data.simulate else "float64")
                 check_reachable(run.basis.tolerance, precision)
             except InputError as error:
@@ -212,11 +216,14 @@ class Plan:
         shaping = {"path", "nside", "lmax", "pixel_arcmin", "polarisation", "geometry", "dataset"}
         sampling = run.data.model_dump(include=shaping, exclude_defaults=True)
         files = files_version([*kernel_files(run), *_files(*(run.data.path or []))])
-        return fingerprint("kernels", kernels=run.kernels, data=sampling, files=files)
+        return fingerprint(
+            "kernels", kernels=run.kernels, data=sampling, files=files, scan=bool(run.scan)
+        )
 
     def data_settings(self, wildcards: Any) -> str:
         run = self._run(wildcards)
-        return fingerprint("data", data=run.data, files=files_version(_sky_files(run)))
+        scan = {"accuracy": run.scan.accuracy} if run.scan else None
+        return fingerprint("data", data=run.data, scan=scan, files=files_version(_sky_files(run)))
 
     def decomposition_settings(self, wildcards: Any) -> str:
         basis = self._run(wildcards).basis
@@ -228,9 +235,20 @@ class Plan:
         run = self._run(wildcards)
         return fingerprint("selection", basis=run.basis, checks=run.validation.brute_force)
 
+    def _pointings(self, wildcards: Any) -> dict[str, Any]:
+        run = self._run(wildcards)
+        return {"scan": run.scan, "files": files_version(_scan_files(run))} if run.scan else {}
+
+    def detector_settings(self, wildcards: Any) -> str:
+        return fingerprint("output", **self._pointings(wildcards))
+
+    def check_settings(self, wildcards: Any) -> str:
+        return fingerprint("validation", **self._pointings(wildcards))
+
     def batch_settings(self, wildcards: Any) -> str:
         every = batches(self._run(wildcards), self._selection(wildcards.run))
-        return fingerprint("output", detectors=text_version(every[int(wildcards.batch) :][:1]))
+        detectors = text_version(every[int(wildcards.batch) :][:1])
+        return fingerprint("output", detectors=detectors, **self._pointings(wildcards))
 
     def coadd_settings(self, wildcards: Any) -> str:
         run = self._run(wildcards)

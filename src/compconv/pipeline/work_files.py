@@ -70,10 +70,9 @@ def read_decomposition(path: str) -> Decomposition:
         return Decomposition(modes, file["coefficients"][...], file["eigenvalues"][...], len(modes))
 
 
-def read_mode(decomposition_path: str, kernel_path: str, index: int) -> Array:
+def read_mode(decomposition_path: str, index: int) -> Array:
     with hdf5.reading(decomposition_path) as file:
-        mode: Array = file["modes"][index]
-    return mode.reshape(read_remarks(kernel_path)["row_shape"])
+        return file["modes"][index]
 
 
 def write_arrays(path: str, arrays: dict[str, Any]) -> None:

@@ -9,6 +9,8 @@ import numpy as np
 
 from compconv import __version__
 from compconv.arrays import Array
+from compconv.domains import domain_type
+from compconv.domains.base import Layout
 from compconv.formats.atomic import atomic_path
 from compconv.progress import progress
 from compconv.store.result import Result
@@ -16,7 +18,7 @@ from compconv.store.result import Result
 BUFFER_BYTES = 2**28
 
 
-def _cards(result: Result, name: str, error: float | None = None) -> dict[str, Any]:
+def output_cards(result: Result, name: str, error: float | None = None) -> dict[str, Any]:
     cards = {"DETECTOR": name, "NMODES": result.n_modes, "RMSERROR": error}
     return cards | {"CREATOR": f"compconv {__version__}"}
 
@@ -31,17 +33,17 @@ def _outputs(result: Result, positions: Sequence[int]) -> Iterator[tuple[Array, 
         for position, output in zip(
             block, result.read(block, out=buffer[: len(block)]), strict=True
         ):
-            yield output, _cards(result, result.names[position], float(errors[position]))
+            yield output, output_cards(result, result.names[position], float(errors[position]))
 
 
-def write_output(path: Path | str, result: Result, output: Array, cards: dict[str, Any]) -> None:
+def write_output(path: Path | str, layout: Layout, output: Array, cards: dict[str, Any]) -> None:
     with atomic_path(path) as partial, partial.open("w+b") as file:
-        result.domain.write(file, output, result.layout, cards)
+        domain_type(layout.domain).write(file, output, layout, cards)
 
 
 def write_detectors(result: Result, positions: Sequence[int], paths: Sequence[Path | str]) -> None:
     for (output, cards), path in zip(_outputs(result, positions), paths, strict=True):
-        write_output(path, result, output, cards)
+        write_output(path, result.layout, output, cards)
 
 
 def write_bundle(result: Result, positions: Sequence[int], path: Path | str) -> None:
@@ -51,4 +53,4 @@ def write_bundle(result: Result, positions: Sequence[int], path: Path | str) -> 
 
 
 def write_combination(result: Result, name: str, weights: Any, path: Path | str) -> None:
-    write_output(path, result, result.combine(weights), _cards(result, name))
+    write_output(path, result.layout, result.combine(weights), output_cards(result, name))

@@ -1,6 +1,7 @@
 """The store: basis.h5 and one file per mode, in a folder that can be moved. See docs/store.md."""
 
 import os
+import pkgutil
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -50,7 +51,7 @@ def write_basis(path: Path | str, result: Result) -> None:
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
         made = {"compconv": __version__, "created": datetime.now(UTC).isoformat()}
         hdf5.put_json(file, "provenance", made | result.provenance)
-        goal = {"metric": basis.metric, "tolerance": basis.tolerance}
+        goal = {"metric": basis.metric, "tolerance": basis.tolerance, "settings": basis.settings}
         hdf5.put_json(file, "description", goal | {"data_digest": result.data_digest})
         hdf5.put_json(file, "names", basis.names)
         hdf5.put_layout(file, result.layout)
@@ -60,7 +61,7 @@ def write_basis(path: Path | str, result: Result) -> None:
         hdf5.put(file, "basis_errors", basis.errors)
         hdf5.put(file, "errors", result.errors_by_part)
         hdf5.put(file, "power", result.power)
-        if basis.is_direct:
+        if basis.is_direct or result.domain.store_keeps_data:
             assert result.data is not None
             hdf5.put_data(file.create_group("data"), result.data)
 
@@ -174,8 +175,9 @@ def read_basis_file(path: Path) -> Result:
             errors=file["basis_errors"][...],
             metric=description["metric"],
             tolerance=description["tolerance"],
+            settings=description["settings"],
         )
-        data = hdf5.get_data(file["data"]) if basis.is_direct else None
+        data = hdf5.get_data(file["data"]) if "data" in file else None
         if data is not None and data.digest != description["data_digest"]:
             raise file_error(path, f"was altered after it was written. {_RESTORE}")
         known = {name: file[name][...] for name in ("errors", "power")}
@@ -185,8 +187,7 @@ def read_basis_file(path: Path) -> Result:
 
 
 def result_type(domain: str) -> type[Result]:
-    domain_type(domain)
-    return Result
+    return pkgutil.resolve_name(domain_type(domain).result_type)
 
 
 def open_store(path: Path | str, *, threads: int | None = None) -> Result:

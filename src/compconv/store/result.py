@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from compconv.arrays import Array, flat_blocks, numeric_array
+from compconv.arrays import Array, numeric_array
 from compconv.basis.decomposition import fit_coefficients
 from compconv.basis.metrics import rms_errors
 from compconv.basis.selection import Basis
@@ -59,6 +59,12 @@ class Result:
     def domain(self) -> type[Domain]:
         return domain_type(self.layout.domain)
 
+    def convolve_modes(self) -> None:
+        if not self.basis.is_direct:
+            modes, settings = progress(self.basis.modes[:], "convolving modes"), self.basis.settings
+            with use_threads(self.threads):
+                self.mode_outputs = [self._prepared.apply(mode, settings) for mode in modes]
+
     def __len__(self) -> int:
         return len(self.names)
 
@@ -86,7 +92,8 @@ class Result:
     def _fill(self, positions: list[int], out: Array) -> None:
         if self.basis.coefficients is None:
             for row in progress(range(len(positions)), "convolving"):
-                self._prepared.apply(self.basis.rebuild([positions[row]])[0], out[row])
+                kernel = self.basis.rebuild([positions[row]])[0]
+                self._prepared.apply(kernel, self.basis.settings, out[row])
             return
         for start in progress(range(0, len(positions), OUTPUTS_PER_BLOCK), "decompressing"):
             block = slice(start, start + OUTPUTS_PER_BLOCK)
@@ -119,7 +126,7 @@ class Result:
         out = np.empty((1, *self.shape), self.dtype)
         with use_threads(self.threads):
             if self.basis.is_direct:
-                self._prepared.apply(self._kernel_of(mode_weights), out[0])
+                self._prepared.apply(self._kernel_of(mode_weights), self.basis.settings, out[0])
             else:
                 self._mix(mode_weights[None], out)
         combined: Array = self.domain.mark_missing(out, self.layout)[0]
@@ -139,8 +146,9 @@ class Result:
         return vector if self.basis.coefficients is None else vector @ self.basis.coefficients
 
     def _kernel_of(self, mode_weights: Array) -> Array:
-        pieces = (mode_weights[where] @ block for where, block in flat_blocks(self.basis.modes))
-        return np.reshape(sum(pieces), self.basis.modes.shape[1:])
+        modes = self.basis.modes
+        terms = (mode_weights[n] * modes[n : n + 1][0] for n in np.flatnonzero(mode_weights))
+        return sum(terms, np.zeros(modes.shape[1:], modes.dtype))
 
     @property
     def _prepared(self) -> Domain:
@@ -156,9 +164,7 @@ class Result:
     @property
     def power(self) -> Array:
         """The data's measured power, which is all that exact errors need of the data."""
-        shape = self.basis.modes.shape[1:]
-        power: Array = self._remembered("power", lambda: self._prepared.power(shape))
-        return power
+        return self._remembered("power", lambda: self._prepared.power(self.basis.layout))
 
     @property
     def data_digest(self) -> str:
@@ -178,7 +184,7 @@ class Result:
 
     def _measure_errors(self) -> Array:
         basis = self.basis
-        form = self.domain.form(basis.modes, self.power)
+        form = self.domain.form(basis.layout, self.power)
         if basis.coefficients is None:
             return np.zeros((len(self), len(form.parts)))
         assert basis.kernels is not None
@@ -196,16 +202,18 @@ class Result:
 
         No tolerance is promised: read the new result's `errors`.
         """
-        shape = self.basis.modes.shape[1:]
+        shape, kernels = self.basis.modes.shape[1:], kernels.widened_to(self.basis.layout)
         if self.basis.is_direct:
             raise InputError(
                 "this result has no modes to project on: its kernels did not compress."
             )
-        if kernels.domain != self.layout.domain or kernels.rows.shape[1:] != shape:
+        if kernels.domain != self.layout.domain or kernels.kernel_shape != shape:
             raise InputError(f"{kernels!r} does not match {self.layout.domain} modes of {shape}.")
-        if (kernels.rows.dtype.kind == "c") != (self.basis.modes.dtype.kind == "c"):
+        if kernels.settings.get("lmax") != self.basis.settings.get("lmax"):
+            raise InputError(f"the new kernels must have the modes' {self.basis.settings}.")
+        if kernels.layout.is_complex != self.basis.layout.is_complex:
             raise InputError("the new kernels and the modes must both be real, or both complex.")
-        modes, form = self.basis.flat_modes, self.domain.form(self.basis.modes, self.power)
+        modes, form = self.basis.flat_modes, self.domain.form(self.basis.layout, self.power)
         with use_threads(self.threads):
             coefficients = fit_coefficients(kernels.rows, modes, build_weights(kernels.rows, form))
             errors = rms_errors(kernels.rows, modes, coefficients, form)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from compconv.arrays import Array, rms
-from compconv.domains.base import Domain, Preview, Spectra
+from compconv.domains.base import Domain, Layout, Preview, Spectra
 from compconv.kernels.sets import Kernels
 from compconv.store.result import Result
 
@@ -17,16 +17,19 @@ class Comparison:
     exact_errors: list[float]
     measured_errors: list[float]
     difference: Array
+    difference_layout: Layout
     reference_preview: Preview
     difference_preview: Preview
     difference_spectra: Spectra
+    # For a scan, on the pointings that it really has.
+    errors_on_scan: list[float] | None = None
 
 
 def compare_with_brute_force(
     result: Result, data: Domain, kernels: Kernels, name: str
 ) -> Comparison:
     position = result.names.position(name)
-    reference = data.brute_force(kernels.rows[position : position + 1][0])
+    reference = data.brute_force(kernels.rows[position : position + 1][0], kernels.settings)
     # The exact error covers every pixel, so the missing ones are compared too.
     unmarked = replace(result, layout=replace(result.layout, missing=None))
     difference = unmarked[position].astype(reference.dtype, copy=False)
@@ -39,6 +42,7 @@ def compare_with_brute_force(
             relative_rms(difference[part], reference[part], reference) for part in parts
         ],
         difference=difference,
+        difference_layout=result.layout,
         reference_preview=data.preview(reference),
         difference_preview=data.preview(difference),
         difference_spectra=data.spectra(difference),

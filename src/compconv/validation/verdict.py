@@ -62,6 +62,8 @@ def summary_text(summary: Mapping[str, Any]) -> str:
         f"{size_text(summary['uncompressed_bytes'])} (ratio {summary['storage_ratio']:.3g})",
         "results": summary["folder"],
     }
+    if on_scan := [max(c["on_scan"]) for c in summary["brute_force"].values() if "on_scan" in c]:
+        lines["brute force"] += f"; {max(on_scan):.2g} on the scan itself"
     if summary["analysis_error"] is not None:
         lines["map analysis"] = (
             f"{summary['analysis_error']:.2g} of the map's rms is not in its a_lm "

@@ -1,0 +1,55 @@
+"""2480 Keck beams at lmax 1536 and mmax 4: the whole job, with every time stream produced."""
+
+import ducc0
+import numpy as np
+
+import compconv as cc
+from benchmarks import peers, timing
+from compconv.domains.pointing import built_in_scan
+from compconv.domains.scan import DEFAULT_ACCURACY
+from compconv.kernels.scan import alm_size
+
+LMAX, MMAX, SAMPLE = 1536, 4, 3
+model = cc.model_kernels("keck", domain="scan", lmax=LMAX).values
+blm = np.concatenate([model[n : n + 80][..., : alm_size(LMAX, MMAX)] for n in range(0, 2480, 80)])
+blm, alm = blm.astype(np.complex64), peers.sky_alm(LMAX)
+
+
+def compressed():
+    kernels = cc.ScanKernels(blm, lmax=LMAX, mmax=MMAX)
+    return cc.convolve(alm, cc.decompose(kernels, tolerance=1e-3))
+
+
+def by_ducc(beam, pointing):
+    return ducc0.totalconvolve.Interpolator_f(
+        alm[None], beam, False, LMAX, MMAX, npoints=len(pointing),
+        epsilon=DEFAULT_ACCURACY["float32"], nthreads=timing.THREADS,
+    ).interpol(pointing)[0]  # fmt: skip
+
+
+def compare(case, pointing, streams, target):
+    """Our own loop is scaled too where it would take minutes."""
+    rounded = np.mod(pointing, 2 * np.pi).astype(np.float32)
+    timing.require_agreement(result.sample(0, pointing), by_ducc(blm[0], rounded), 1e-3)
+    times = timing.medians(
+        {
+            "ours": lambda: [result.sample(n, pointing).size for n in range(streams)],
+            "ducc0": lambda: [by_ducc(beam, rounded).size for beam in blm[:SAMPLE]],
+        },
+        rounds=3,
+    )
+    ours_s = setup_s + times["ours"] * len(blm) / streams
+    case = f"scan, {case}, {result.n_modes} modes; our loop scaled from {streams}"
+    timing.print_speedup(
+        case, "Interpolator_f loop", ours_s, times["ducc0"], target, (SAMPLE, len(blm))
+    )
+
+
+setup_s = timing.seconds(compressed)
+result = compressed()
+whole_sky = built_in_scan("satellite", 10**6)[:]
+result.sample(0, whole_sky)
+timing.print_memory("scan", 4)
+compare("1e5 samples on a patch", built_in_scan("ground", 10**5)[:], 248, 100)
+compare("1e6 samples on a patch", built_in_scan("ground", 10**6)[:], 31, 20)
+compare("1e6 samples on the whole sky", whole_sky, 8, 3)

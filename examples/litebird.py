@@ -1,0 +1,64 @@
+"""Fill a litebird_sim observation's time streams from one result. Needs litebird_sim."""
+
+import litebird_sim as lbs
+import numpy as np
+
+import compconv as cc
+from compconv.domains.simulation import simulate_alm
+from compconv.formats.spectra import FIDUCIAL, read_spectra
+
+LMAX, MMAX = 256, 6
+rng = np.random.default_rng(0)
+
+simulation = lbs.Simulation(
+    start_time=0.0, duration_s=3600.0, random_seed=0, imo=lbs.Imo(lbs.PTEP_IMO_LOCATION)
+)
+simulation.set_scanning_strategy(
+    lbs.SpinningScanningStrategy(
+        np.radians(45), precession_rate_hz=1 / 11_540, spin_rate_hz=1 / 1200
+    )
+)
+simulation.set_instrument(
+    lbs.InstrumentInfo(name="telescope", spin_boresight_angle_rad=np.radians(50))
+)
+detectors = [
+    lbs.DetectorInfo(
+        name=f"d{index}",
+        sampling_rate_hz=5.0,
+        fwhm_arcmin=rng.uniform(68, 72),
+        ellipticity=rng.uniform(1, 1.05),
+        psi_rad=rng.uniform(0, np.pi),
+        pol_angle_rad=rng.uniform(0, np.pi),
+        quat=np.array([0.0, 0.0, 0.0, 1.0]),
+    )
+    for index in range(16)
+]
+(observation,) = simulation.create_observations(detectors=detectors, tod_dtype=np.float64)
+simulation.prepare_pointings()
+beams = lbs.generate_gauss_beam_alms(observation, lmax=LMAX, mmax=MMAX)
+# litebird_sim's pointings are ecliptic, so this sky is too.
+sky = simulate_alm(read_spectra(FIDUCIAL)[:, : LMAX + 1], polarised=True, seed=0)
+
+kernels = cc.ScanKernels(
+    [beam.values for beam in beams.values()], list(beams), lmax=LMAX, mmax=MMAX
+)
+prepared = cc.prepare(sky, kernels)
+result = cc.convolve(prepared, cc.decompose(kernels, tolerance=1e-4, signal=prepared))
+for index, name in enumerate(observation.name):
+    pointing, _ = observation.get_pointings(index)
+    observation.tod[index] = result.sample(name, pointing.reshape(-1, 3))
+
+# The same by litebird_sim itself, one detector at a time.
+ours = observation.tod.copy()
+observation.tod[:] = 0
+lbs.add_convolved_sky_to_observations(
+    observation,
+    lbs.SphericalHarmonics(sky, LMAX, coordinates=lbs.CoordinateSystem.Ecliptic),
+    beams,
+    convolution_params=lbs.BeamConvolutionParameters(
+        LMAX, MMAX, single_precision=False, epsilon=1e-8
+    ),
+)
+errors = np.linalg.norm(ours - observation.tod, axis=1) / np.linalg.norm(observation.tod, axis=1)
+print(result)
+print(f"worst difference from litebird_sim: {errors.max():.1e}")

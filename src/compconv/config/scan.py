@@ -1,0 +1,42 @@
+"""The `scan` section: with it, a run makes time streams and not maps."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from compconv.config.base import AngleUnit, Count, Positive, Section
+from compconv.config.data import Frame
+
+
+class ScanConfig(Section):
+    """Give `path` or `model`."""
+
+    path: str | None = None
+    """Pointings (theta, phi, psi in radians) in HDF5 or .npy: a boresight, or one per detector."""
+    model: Literal["ground", "satellite"] | None = None
+    """A built-in boresight: a raster of 10 x 30 degrees, or a spin over the whole sky."""
+    samples: Annotated[Count, Field(le=10**9)] = 100_000
+    """Of a built-in scan."""
+    dataset: str | None = None
+    """The array, or the group with one array per detector name, where the file has several."""
+    focal_plane: str | None = None
+    """A table of detectors' places about the boresight: `quat`, or `theta_uv` and `phi_uv`."""
+    focal_plane_unit: AngleUnit | None = None
+    """Of that table's angles, where it does not state one."""
+    roll: bool | None = None
+    """Also turn each beam by its quaternion's roll or `psi_uv`. By default only for beams from
+    files: those drawn from a table or a model have their angles already."""
+    frame: Frame | None = None
+    """Of the pointings, where the file has no `frame`. They are converted to the sky's."""
+    accuracy: Positive | None = None
+    """Of the interpolation: 3e-5 in float32 and 1e-8 in float64 by default."""
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if (self.path is None) == (self.model is None):
+            raise ValueError("give either `path: FILE` or `model: ground` or `satellite`")
+        return self
+
+    @property
+    def files(self) -> list[str]:
+        return [path for path in (self.path, self.focal_plane) if path]

@@ -1,0 +1,168 @@
+"""b_lm of beams that are given in other forms.
+
+Narrow beams go through their flat-sky Fourier transform on rings of radius sqrt(l(l+1)): a
+circular one then has exactly its window. GRASP fields, which can be wide, are integrated.
+"""
+
+import math
+from collections.abc import Callable
+
+import ducc0
+import numpy as np
+
+from compconv.arrays import Array, LazyRows, Rows
+from compconv.formats.beam_records import FarField
+from compconv.kernels.gaussians import GaussianBeams
+from compconv.kernels.scan import alm_size, orders
+from compconv.kernels.stamps import pixel_offsets
+from compconv.threads import thread_count
+
+# Orders whose coefficients are all below this share of the largest are left out.
+NEGLIGIBLE_ORDER = 1e-7
+# (beams, wavenumber (l, 1), direction) to the transform, as (beams, l, direction).
+Transform = Callable[[slice, Array, Array], Array]
+
+
+def _from_rings(rings: Array, lmax: int, mmax: int) -> Array:
+    by_order = np.fft.fft(rings, axis=-1) / rings.shape[-1]
+    scale = np.sqrt((2 * np.arange(lmax + 1) + 1) / (4 * math.pi))
+    blm = np.empty((len(rings), alm_size(lmax, mmax)), complex)
+    for m, where in orders(lmax, mmax):
+        blm[:, where] = (-1j) ** m * scale[m:] * by_order[:, m:, m]
+    blm.imag[:, : lmax + 1] = 0
+    return blm
+
+
+def _rings(lmax: int, mmax: int) -> tuple[Array, Array]:
+    ell = np.arange(lmax + 1.0)
+    count = ducc0.fft.good_size(2 * mmax + 6)
+    return np.sqrt(ell * (ell + 1))[:, None], np.arange(count) * 2 * math.pi / count
+
+
+def flat_sky_harmonics(
+    count: int, transform: Transform, lmax: int, mmax: int, polariser: Array | None
+) -> Rows:
+    """`polariser` is each beam's efficiency times exp(2i angle), or None for T alone."""
+    mmax = min(lmax, mmax + (0 if polariser is None else 2))
+    wavenumber, direction = _rings(lmax, mmax)
+
+    def load(rows: slice) -> Array:
+        fields = [transform(rows, wavenumber, direction)]
+        if polariser is not None:
+            relative = polariser[rows, None, None] * np.exp(-2j * direction)
+            spin_2 = fields[0] * (wavenumber > 2)
+            fields += [spin_2 * relative.real, spin_2 * relative.imag]
+        return np.stack([_from_rings(field, lmax, mmax) for field in fields], axis=1)
+
+    shape = (count, 1 if polariser is None else 3, alm_size(lmax, mmax))
+    return LazyRows(shape, np.dtype(complex), load)
+
+
+def gaussian_harmonics(beams: GaussianBeams, lmax: int, *, polarised: bool) -> Rows:
+    def transform_of(chosen: GaussianBeams, wavenumber: Array, direction: Array) -> Array:
+        major, minor, angle, x, y = (
+            values[:, None, None]
+            for values in (
+                chosen.major_sigma,
+                chosen.minor_sigma,
+                chosen.angle,
+                chosen.offset_x,
+                chosen.offset_y,
+            )
+        )
+        variance = minor**2 + (major**2 - minor**2) * np.cos(direction - angle) ** 2
+        transform = np.exp(-(wavenumber**2) * variance / 2)
+        if x.any() or y.any():
+            shift = x * np.cos(direction) + y * np.sin(direction)
+            return transform * np.exp(-1j * wavenumber * shift)
+        return transform
+
+    # The most elliptical and the most displaced beam bound the orders that any needs.
+    stretch = np.abs(np.log(beams.major_sigma / beams.minor_sigma))
+    displacement = np.hypot(beams.offset_x, beams.offset_y) / beams.minor_sigma
+    extremes = beams[np.array([stretch.argmax(), displacement.argmax()])]
+    wavenumber, direction = _rings(
+        lmax, min(lmax, 40 + int(8 * displacement.max() + 40 * stretch.max()))
+    )
+    sizes = np.abs(np.fft.fft(transform_of(extremes, wavenumber, direction))).max(axis=1)
+    needed = [np.flatnonzero(row[: len(row) // 2] > NEGLIGIBLE_ORDER * row[0])[-1] for row in sizes]
+    mmax = int(
+        sum(needed)
+        if displacement.any() and stretch.argmax() != displacement.argmax()
+        else max(needed)
+    )
+    spin_factor = np.exp(beams.major_sigma**2 + beams.minor_sigma**2)
+    polariser = beams.polarisation_efficiency * spin_factor * np.exp(2j * beams.polariser_angle)
+    return flat_sky_harmonics(
+        len(beams.names), lambda rows, *ring: transform_of(beams[rows], *ring), lmax, mmax,
+        polariser if polarised else None,
+    )  # fmt: skip
+
+
+def window_harmonics(windows: Rows, *, polarised: bool) -> Rows:
+    """Circular beams with their polariser along x. Of T, E, B windows, E serves polarisation."""
+    count, lmax = windows.shape[0], windows.shape[-1] - 1
+
+    def of_component(component: int) -> Rows:
+        def transform(rows: slice, wavenumber: Array, direction: Array) -> Array:
+            window = windows[rows] if len(windows.shape) == 2 else windows[rows][:, component]
+            return window[:, :, None] * np.ones_like(direction)
+
+        return flat_sky_harmonics(count, transform, lmax, 0, np.ones(count) if polarised else None)
+
+    if not polarised:
+        return of_component(0)
+    temperature, polarisation = of_component(0), of_component(1)
+
+    def load(rows: slice) -> Array:
+        return np.concatenate([temperature[rows][:, :1], polarisation[rows][:, 1:]], axis=1)
+
+    return LazyRows(temperature.shape, temperature.dtype, load)
+
+
+def stamp_harmonics(stamps: Rows, pixel_arcmin: float, lmax: int, *, polarised: bool) -> Rows:
+    """Beam maps with x and y along the beam's own, and their polariser along x."""
+    pixel_rad, (count, *sides) = math.radians(pixel_arcmin / 60), stamps.shape
+    y, x = (pixel_offsets(side) * pixel_rad for side in sides)
+
+    def transform(rows: slice, wavenumber: Array, direction: Array) -> Array:
+        steps = (
+            np.stack([wavenumber * np.sin(direction), wavenumber * np.cos(direction)], -1)
+            * pixel_rad
+        )
+        # An even side gains a pixel in front, which puts its centre where the FFT has it.
+        margins = [(0, 0), *((1 - side % 2, 0) for side in sides)]
+        values = ducc0.nufft.u2nu(
+            grid=np.pad(stamps[rows], margins).astype(complex), coord=steps.reshape(-1, 2),
+            forward=True, epsilon=1e-10, nthreads=thread_count(),
+        )  # fmt: skip
+        # Past the pixels' Nyquist frequency there is only aliasing.
+        return values.reshape(-1, *steps.shape[:2]) * (np.abs(steps).max(axis=-1) <= math.pi)
+
+    reach = min(lmax, math.pi / pixel_rad * math.sqrt(2)) * math.hypot(
+        np.abs(x).max(), np.abs(y).max()
+    )
+    polariser = np.ones(count) if polarised else None
+    return flat_sky_harmonics(count, transform, lmax, math.ceil(reach + 10), polariser)
+
+
+def far_field_harmonics(field: FarField, lmax: int, *, polarised: bool) -> Array:
+    from scipy.interpolate import CubicSpline
+
+    edge, n_phi = float(field.theta_rad[-1]), len(field.phi_rad)
+    count = 2 * (len(field.theta_rad) + math.ceil(lmax * edge / 2))
+    theta = edge * (1 + np.cos(ducc0.misc.GL_thetas(count))) / 2
+    area = ducc0.misc.GL_weights(count, n_phi) * edge / 2 * np.sin(theta)
+    intensity, q, u = CubicSpline(field.theta_rad, field.values[0], axis=1)(theta) * area[:, None]
+    local = (q + 1j * u) * np.exp(-2j * field.phi_rad)
+    starts = (np.arange(count) * n_phi).astype(np.uint64)
+    rings = {
+        "theta": theta, "nphi": np.full(count, n_phi, np.uint64), "lmax": lmax,
+        "phi0": np.full(count, field.phi_rad[0]), "ringstart": starts,
+        "mmax": min(lmax, (n_phi - 1) // 2), "nthreads": thread_count(),
+    }  # fmt: skip
+    blm = [ducc0.sht.adjoint_synthesis(map=intensity.reshape(1, -1), spin=0, **rings)]
+    if polarised:
+        stokes = np.array([local.real.ravel(), local.imag.ravel()])
+        blm.append(ducc0.sht.adjoint_synthesis(map=stokes, spin=2, **rings))
+    return np.concatenate(blm)[None]

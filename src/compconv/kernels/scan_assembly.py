@@ -1,0 +1,93 @@
+"""Beams of any form as one set of b_lm."""
+
+import numpy as np
+
+from compconv.arrays import Array, LazyRows, Rows, row_slices
+from compconv.config.kernels import KernelFiles, KernelSource
+from compconv.errors import InputError, file_error
+from compconv.formats.beam_records import FarField, Harmonics, Profiles, Stamps, Windows
+from compconv.kernels import harmonic_beams, stamps, windows
+from compconv.kernels.gaussians import GaussianBeams
+from compconv.kernels.pieces import Beams, stacked, with_components
+from compconv.kernels.sampling import Sampling
+from compconv.kernels.scan import ScanKernels, band_limits, resized
+from compconv.kernels.sets import Kernels
+
+
+def scan_kernels(
+    beams: list[Beams], names: list[str], source: KernelSource, sampling: Sampling
+) -> Kernels:
+    limited = [_as_windows(found) for found in beams if isinstance(found, Windows | Harmonics)]
+    lmax = windows.common_lmax(limited, sampling) if limited else sampling.lmax
+    if lmax is None:
+        raise InputError("these beams have no band limit of their own. Give `lmax`.")
+    polarised = sampling.polarised
+    if polarised is None:
+        polarised = all(
+            isinstance(found, FarField)
+            or (isinstance(found, Harmonics) and found.values.shape[1] == 3)
+            for found in beams
+        )
+    pieces = [_harmonics(found, lmax, polarised, source) for found in beams]
+    mmaxes = [band_limits(piece.shape[-1], lmax, None)[1] for piece in pieces]
+    widened = [
+        _resized(piece, (lmax, mmax), (lmax, max(mmaxes)))
+        for piece, mmax in zip(pieces, mmaxes, strict=True)
+    ]
+    return ScanKernels(stacked(widened), names, lmax=lmax, mode_mmax=source.mmax)
+
+
+def _as_windows(found: Windows | Harmonics) -> Windows:
+    """Each beam's peak and ending, which set the band limit. Bad values are refused on the way."""
+    if isinstance(found, Windows):
+        return found
+    lazy = _resized(found.values, (found.lmax, found.mmax), (found.lmax, found.mmax))
+    kernels, envelopes = ScanKernels(lazy, lmax=found.lmax), []
+    for where in row_slices(lazy.shape):
+        block = lazy[where]
+        if not (finite := np.isfinite(block).all(axis=(1, 2))).all():
+            name = found.names[where.start + int(finite.argmin())]
+            raise file_error(found.path, f"beam {name!r} holds NaN or infinity. Repair it.")
+        kernels.refuse_complex_m_0(block, found.names[where])
+        sizes = kernels.envelopes(block)
+        envelopes.append(np.column_stack([sizes.max(axis=1), sizes[:, -1]]))
+    return Windows(found.path, found.names, np.concatenate(envelopes), np.array([0, found.lmax]))
+
+
+def _resized(rows: Rows, old: tuple[int, int], new: tuple[int, int], components: int = 3) -> Rows:
+    def load(where: slice) -> Array:
+        return resized(np.asarray(rows[where][:, :components], complex), old, new)
+
+    shape = (
+        load(slice(0, 1)).shape[1:]
+        if old != new
+        else (min(components, rows.shape[1]), rows.shape[2])
+    )
+    return LazyRows((rows.shape[0], *shape), np.dtype(complex), load)
+
+
+def _harmonics(found: Beams, lmax: int, polarised: bool, source: KernelSource) -> Rows:
+    if isinstance(found, GaussianBeams):
+        return harmonic_beams.gaussian_harmonics(found, lmax, polarised=polarised)
+    if isinstance(found, FarField):
+        return harmonic_beams.far_field_harmonics(found, lmax, polarised=polarised)
+    if isinstance(found, Harmonics):
+        if polarised and found.values.shape[1] == 1:
+            raise file_error(
+                found.path, "has one component. Give T, E, B, or turn polarisation off."
+            )
+        new = lmax, min(lmax, found.mmax)
+        return _resized(found.values, (found.lmax, found.mmax), new, 3 if polarised else 1)
+    if isinstance(found, Stamps):
+        assert isinstance(source, KernelFiles)
+        pixel_arcmin = stamps.own_pixel_arcmin(found, source)
+        if pixel_arcmin is None or len(found.values.shape) != 3:
+            raise file_error(found.path, "needs beam maps of known size. Set `stamp_pixel_arcmin`.")
+        maps = stamps.stamps_on_grid(found, source, Sampling(pixel_arcmin=pixel_arcmin))
+        return harmonic_beams.stamp_harmonics(maps, pixel_arcmin, lmax, polarised=polarised)
+    if isinstance(found, Profiles):
+        curves: Rows = windows.profile_windows(found, lmax)
+    else:
+        curves = windows.resampled_windows(found, lmax)
+    curves = with_components(curves, found.path, polarised, source)
+    return harmonic_beams.window_harmonics(curves, polarised=polarised)
