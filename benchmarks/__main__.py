@@ -6,7 +6,7 @@ import sys
 
 from benchmarks.timing import THREADS
 
-DEFAULT_CASES = ("sphere", "flat", "incompressible", "scan")
+DEFAULT_CASES = ("sphere", "flat", "incompressible", "scan", "uses")
 SLOW_CASES = ()
 
 

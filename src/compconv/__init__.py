@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     from compconv.kernels.sets import GridKernels, SphereKernels
     from compconv.store.folder import open_store as open
     from compconv.store.result import Result
+    from compconv.uses.banks import filter_strain, matched_filter, wavelet_transform
+    from compconv.uses.search import search
+    from compconv.uses.varying_psf import blur
 
 __version__ = "0.1.0"
 __all__ = [
@@ -23,14 +26,19 @@ __all__ = [
     "Result",
     "ScanKernels",
     "SphereKernels",
+    "blur",
     "convolve",
     "convolve_direct",
     "decompose",
+    "filter_strain",
+    "matched_filter",
     "model_kernels",
     "open",
     "operator",
     "prepare",
     "read_kernels",
+    "search",
+    "wavelet_transform",
 ]
 
 # Imported on first use: every pipeline job, and Snakemake itself, imports this package.
@@ -42,6 +50,9 @@ _HOMES = {
     "kernels.sets": ("GridKernels", "SphereKernels"),
     "store.folder": ("open",),
     "store.result": ("Result",),
+    "uses.banks": ("filter_strain", "matched_filter", "wavelet_transform"),
+    "uses.search": ("search",),
+    "uses.varying_psf": ("blur",),
 }
 
 

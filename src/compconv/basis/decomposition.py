@@ -76,7 +76,8 @@ def _project(rows: Rows, weights: Weights, mixing: Array) -> tuple[Array, Array]
     for where, block in flat_blocks(rows):
         span += mixing[where].conj().T @ block
     frame, dual = _orthonormal_frame(span, weights)
-    coordinates = [weights.form.features(block) @ dual for _, block in flat_blocks(rows)]
+    dual = weights.form.pull_back(dual)
+    coordinates = [block @ dual for _, block in flat_blocks(rows)]
     return frame @ span, np.concatenate(coordinates)
 
 

@@ -75,6 +75,7 @@ class Basis:
     tolerance: float | None
     # Those of the kernel set.
     settings: dict[str, Any]
+    parameters: dict[str, list[float]]
     # A store keeps no kernels, so a basis that was read from one has none.
     kernels: Kernels | None = None
 
@@ -154,6 +155,7 @@ def select_basis(
                 metric=goal.metric,
                 tolerance=goal.tolerance,
                 settings=kernels.settings,
+                parameters=kernels.parameters,
                 kernels=kernels,
             )
     _refuse_cut_orders(kernels, data_form or truncations.weights.form, goal)
@@ -165,7 +167,7 @@ def select_basis(
     exact = np.zeros(len(kernels))
     return Basis(
         kernels.names, kernels.domain, kernels.rows, None, found.eigenvalues, exact,
-        goal.metric, goal.tolerance, kernels.settings, kernels,
+        goal.metric, goal.tolerance, kernels.settings, kernels.parameters, kernels,
     )  # fmt: skip
 
 

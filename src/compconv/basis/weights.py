@@ -32,6 +32,9 @@ class SignalForm:
 
     parts: Array
     features: Callable[[Array], Array] = _unchanged
+    # Takes columns d to those with kernels @ columns = features(kernels) @ d. It spares the search
+    # for modes from transforming every kernel.
+    pull_back: Callable[[Array], Array] = _unchanged
     # Exact weights may be negative one by one. These are a smooth stand-in with a square root.
     positive_parts: Array | None = None
     # Which entry of a noise spectrum belongs to each feature; None where noise must be white.

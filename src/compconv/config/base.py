@@ -31,7 +31,8 @@ def _whole_number(value: Any) -> Any:
 
 
 def _as_list(value: Any) -> Any:
-    items = value if isinstance(value, list | tuple) else [value]
+    value = value.tolist() if hasattr(value, "tolist") else value
+    items = value if isinstance(value, list | tuple | range) else [value]
     return [item if item is None or isinstance(item, dict | list) else str(item) for item in items]
 
 
@@ -42,6 +43,7 @@ Count = Annotated[Whole, Field(ge=1)]
 Seed = Annotated[Whole, Field(ge=0)]
 Texts = Annotated[list[str], BeforeValidator(_as_list), Field(min_length=1)]
 Positives = Annotated[list[Positive], BeforeValidator(_as_list), Field(min_length=1)]
+Numbers = Annotated[list[Number], BeforeValidator(_as_list), Field(min_length=1)]
 AngleUnit = Literal["rad", "deg", "arcmin", "arcsec"]
 
 

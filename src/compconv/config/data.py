@@ -42,6 +42,15 @@ class Simulation(Section):
     """A high-pass: there is no power below this multipole."""
 
 
+class StrainConfig(Section):
+    """For a GWOSC strain file."""
+
+    psd: str | None = None
+    """A table of frequency in Hz and one-sided PSD. By default Welch's estimate from the data."""
+    low_frequency_hz: Positive = 20.0
+    """Where the band starts."""
+
+
 class DataConfig(Section):
     """Give `path` or `simulate`."""
 
@@ -75,6 +84,8 @@ class DataConfig(Section):
     """The sign of U, where the file does not say. COSMO by default."""
     geometry: Literal["sphere", "grid"] | None = None
     """What a bare array is. By default a map if its length fits one."""
+    strain: StrainConfig = StrainConfig()
+    """The noise weighting of gravitational-wave data."""
     dataset: str | None = None
     """The array in an HDF5 or .npz file, or the HDU in a FITS file, where there are several."""
 

@@ -1,9 +1,9 @@
 """The `kernels` section: files, or one of the built-in models."""
 
 from fnmatch import fnmatchcase
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from pydantic import Discriminator, Field, Tag
+from pydantic import Field
 
 from compconv.config.base import (
     AngleUnit,
@@ -14,7 +14,6 @@ from compconv.config.base import (
     Seed,
     Texts,
     Whole,
-    plain_key,
 )
 from compconv.limits import MAX_KERNELS, MAX_LMAX, MAX_STAMP_SIDE
 
@@ -46,6 +45,17 @@ class KernelSource(Section):
     """The side of stamps that are drawn or resampled. By default they are wide enough."""
     mmax: Order | None = None
     """For a scan, the highest azimuthal order of any mode. Power beyond it counts as error."""
+
+    @property
+    def files(self) -> list[str]:
+        """The paths and patterns that these kernels are made from."""
+        spectrum = getattr(self, "spectrum", None)
+        singles = (
+            getattr(self, "profile", None),
+            getattr(self, "noise", None),
+            spectrum and spectrum.path,
+        )
+        return [*getattr(self, "path", []), *filter(None, singles)]
 
     def selects(self, *spellings: str) -> bool:
         return self.detectors is None or any(
@@ -110,34 +120,3 @@ class GaussianModel(KernelSource):
     """One width per detector."""
     names: Texts | None = None
     """One name per detector. By default they are named after their widths."""
-
-
-MODELS: dict[str, type[KernelSource]] = {
-    "planck217": Planck217Model,
-    "keck": KeckModel,
-    "gaussian": GaussianModel,
-}
-
-
-def _source_tag(given: Any) -> str | None:
-    if isinstance(given, Section):
-        given = given.model_dump()
-    if not isinstance(given, dict):
-        return None
-    model = {plain_key(key): value for key, value in given.items()}.get("model")
-    return (
-        "[files]" if model is None else f"[{model}]".lower() if plain_key(model) in MODELS else None
-    )
-
-
-KernelConfig = Annotated[
-    Annotated[KernelFiles, Tag("[files]")]
-    | Annotated[Planck217Model, Tag("[planck217]")]
-    | Annotated[KeckModel, Tag("[keck]")]
-    | Annotated[GaussianModel, Tag("[gaussian]")],
-    Discriminator(
-        _source_tag,
-        custom_error_type="kernel_source",
-        custom_error_message=f"Give {{path: FILES}}, or {{model: NAME}} with {', '.join(MODELS)}",
-    ),
-]

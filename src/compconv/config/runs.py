@@ -10,8 +10,9 @@ from pydantic import Field, field_validator, model_validator
 
 from compconv.config.base import Count, Number, Section, Texts, Whole
 from compconv.config.data import DataConfig, Spectrum
-from compconv.config.kernels import KernelConfig
+from compconv.config.models import KernelConfig
 from compconv.config.scan import ScanConfig
+from compconv.config.uses import FieldConfig, SearchConfig
 from compconv.errors import file_error
 from compconv.formats.yaml_config import read_yaml
 
@@ -106,13 +107,19 @@ class Run(Section):
     """Which detectors get a file."""
     coadd: dict[str, Annotated[dict[str, Number], Field(min_length=1)]] = {}
     """Weighted sums by name, such as `pair: {a: 0.5, b: -0.5}`. Keys may be patterns."""
+    search: SearchConfig | None = None
+    """Reduce the outputs to their strongest, and list candidates."""
+    field: FieldConfig | None = None
+    """Blur the image by a PSF that varies over it."""
     validation: Validation = Validation()
     """The checks."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        if self.scan and self.coadd:
-            raise ValueError("`coadd` adds maps, and a `scan` makes time streams. Remove one")
+        if self.scan and (self.coadd or self.search or self.field):
+            raise ValueError(
+                "`coadd`, `search` and `field` take maps, which a `scan` does not make"
+            )
         return self
 
 

@@ -34,6 +34,10 @@ class Layout:
     def precision(self) -> str:
         return real_dtype(self.dtype).name
 
+    @property
+    def is_polarised(self) -> bool:
+        return len(self.shape) > (1 if "nside" in self.facts else 2)
+
 
 @dataclass(frozen=True)
 class Spectra:
@@ -124,8 +128,23 @@ class Domain(ABC):
     def data_spectra(self) -> Spectra:
         """The spectra of the data itself, on the axis that `spectra` uses."""
 
+    def preview(self, output: Array) -> Preview:
+        return self.preview_at(output, self.layout, None)
+
+    @classmethod
     @abstractmethod
-    def preview(self, output: Array) -> Preview: ...
+    def preview_at(cls, output: Array, layout: Layout, index: int | None) -> Preview:
+        """Around that flat index, or around a fixed place."""
+
+    @classmethod
+    @abstractmethod
+    def places(cls, layout: Layout, indices: Array) -> tuple[Array, dict[str, Array]]:
+        """Where flat indices lie: as points to take distances between, and as named columns."""
+
+    @classmethod
+    @abstractmethod
+    def kernel_reach(cls, kernels: KernelLayout) -> float:
+        """The least distance, in the unit of `places`, at which two peaks are distinct."""
 
     @classmethod
     @abstractmethod

@@ -98,6 +98,20 @@ def stamp_features(block: Array, *, stamp_shape: tuple[int, ...], size: tuple[in
     return transform if np.iscomplexobj(block) else transform.view(block.dtype)
 
 
+def pulled_back(
+    columns: Array, *, stamp_shape: tuple[int, ...], size: tuple[int, ...], is_complex: bool
+) -> Array:
+    """The transpose of `stamp_features`."""
+    rows = np.array(columns.T, complex if is_complex else float, order="C")
+    if is_complex:
+        stamps = backward(rows.conj().reshape(-1, *size), size, stamp_shape, True).conj()
+    else:
+        halves = rows.view(complex).reshape(len(rows), *size[:-1], -1)
+        halves[..., 1 : (size[-1] + 1) // 2] /= 2  # the inverse adds the mirrored half
+        stamps = backward(halves, size, stamp_shape, False)
+    return stamps.reshape(len(rows), -1).T
+
+
 def frequencies(shape: tuple[int, ...]) -> tuple[Array, ...]:
     """Cycles per pixel along each axis, ready to broadcast."""
     return np.ix_(*map(np.fft.fftfreq, shape))

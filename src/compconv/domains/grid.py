@@ -90,7 +90,10 @@ class Grid(Domain):
         )
         features = partial(fourier.stamp_features, stamp_shape=stamp_shape, size=size)
         floor = 1e-15 * smooth.max(axis=1, keepdims=True)
-        return SignalForm(exact, features, positive_parts=np.maximum(smooth, floor))
+        pull_back = partial(
+            fourier.pulled_back, stamp_shape=stamp_shape, size=size, is_complex=is_complex
+        )
+        return SignalForm(exact, features, pull_back, positive_parts=np.maximum(smooth, floor))
 
     def check(self, kernels: Kernels) -> None:
         if len(kernels.kernel_shape) != self.values.ndim - 1:
@@ -187,20 +190,41 @@ class Grid(Domain):
     def data_spectra(self) -> Spectra:
         return self.spectra(self.values)
 
-    def preview(self, output: Array) -> Preview:
-        plane = output.reshape(self.values.shape)[0].real
-        pixel_arcmin = self.layout.facts.get("pixel_arcmin")
+    @classmethod
+    def preview_at(cls, output: Array, layout: Layout, index: int | None) -> Preview:
+        sides = layout.shape[-2:]
+        plane = output.reshape(-1, *sides)[0].real
+        pixel_arcmin = layout.facts.get("pixel_arcmin")
         step, unit = (pixel_arcmin / 60, "deg") if pixel_arcmin else (1, "pixels")
-        most = 2000 if plane.ndim == 1 else 512
-        if pixel_arcmin:
-            most = min(most, max(32, round(10 / step)))
-        shown = [min(side, most) for side in plane.shape]
-        centre = tuple(
-            slice((side - kept) // 2, (side + kept) // 2)
-            for side, kept in zip(plane.shape, shown, strict=True)
+        most = (
+            2000
+            if plane.ndim == 1
+            else min(512, max(32, round(10 / step)))
+            if pixel_arcmin
+            else 256
         )
-        extent = tuple(sign * kept * step / 2 for kept in shown[::-1] for sign in (-1, 1))
-        return Preview(plane[centre], extent, unit)
+        shown = np.minimum(sides, most)
+        centre = (
+            np.floor_divide(sides, 2) if index is None else np.array(np.unravel_index(index, sides))
+        )
+        first = np.clip(centre - shown // 2, 0, sides - shown)
+        edges = (np.column_stack([first, first + shown]) - centre[:, None] - 0.5) * step
+        return Preview(
+            plane[tuple(map(slice, first, first + shown))], tuple(edges[::-1].ravel()), unit
+        )
+
+    @classmethod
+    def places(cls, layout: Layout, indices: Array) -> tuple[Array, dict[str, Array]]:
+        """In pixels."""
+        axes = np.unravel_index(indices, layout.shape)
+        columns = {"index": indices} | ({"x": axes[1], "y": axes[0]} if len(axes) == 2 else {})
+        if rate_hz := layout.facts.get("sample_rate_hz"):
+            columns["time_s"] = layout.facts["start_s"] + indices / rate_hz
+        return np.column_stack(axes), columns
+
+    @classmethod
+    def kernel_reach(cls, kernels: KernelLayout) -> float:
+        return max(kernels.shape) / 2
 
     @classmethod
     def write(cls, file: BinaryIO, output: Array, layout: Layout, cards: dict[str, Any]) -> None:

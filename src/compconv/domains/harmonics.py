@@ -126,21 +126,24 @@ def analysis(maps: Array, lmax: int, iterations: int) -> Array:
     return alm
 
 
-def patch(sky: Array, side_deg: float, side_pixels: int) -> Array:
-    """The gnomonic view of one RING map around longitude 0 on the equator."""
+def patch(sky: Array, theta: float, phi: float, side_deg: float, side_pixels: int) -> Array:
+    """The gnomonic view of one RING map around that point, with north up and east to the left."""
     reach = math.tan(math.radians(side_deg / 2))
     y, x = np.meshgrid(*2 * [np.linspace(-reach, reach, side_pixels)], indexing="ij")
-    base = ducc0.healpix.Healpix_Base(math.isqrt(len(sky) // 12), "RING")
-    view: Array = sky[base.vec2pix(np.stack([np.ones_like(x), -x, y], axis=-1))]
-    return view
+    centre = np.array(
+        [math.sin(theta) * math.cos(phi), math.sin(theta) * math.sin(phi), math.cos(theta)]
+    )
+    east = np.array([-math.sin(phi), math.cos(phi), 0])
+    directions = centre - x[..., None] * east + y[..., None] * np.cross(centre, east)
+    return sky[ducc0.healpix.Healpix_Base(math.isqrt(len(sky) // 12), "RING").vec2pix(directions)]
 
 
 def pixels_of(theta_phi: Array, nside: int) -> Array:
     return ducc0.healpix.Healpix_Base(nside, "RING").ang2pix(theta_phi)
 
 
-def pixel_centres(nside: int) -> Array:
-    return ducc0.healpix.Healpix_Base(nside, "RING").pix2ang(np.arange(12 * nside**2))
+def pixel_centres(nside: int, pixels: Any) -> Array:
+    return ducc0.healpix.Healpix_Base(nside, "RING").pix2ang(np.asarray(pixels, np.int64))
 
 
 def real_coordinates(alm: Array) -> Array:

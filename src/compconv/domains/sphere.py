@@ -151,8 +151,30 @@ class Sphere(Domain):
     def data_spectra(self) -> Spectra:
         return named_spectra(harmonics.power_spectra(self.values))
 
-    def preview(self, output: Array) -> Preview:
-        return patch_preview(np.atleast_2d(output)[0])
+    @classmethod
+    def preview_at(cls, output: Array, layout: Layout, index: int | None) -> Preview:
+        """10 degrees across, or wider where that would show fewer than about 40 pixels."""
+        sky, nside = np.atleast_2d(output)[0], layout.facts["nside"]
+        side_deg = min(90.0, max(10.0, 40 * math.degrees(math.sqrt(4 * math.pi / len(sky)))))
+        centre = (math.pi / 2, 0.0) if index is None else harmonics.pixel_centres(nside, [index])[0]
+        view = harmonics.patch(sky, centre[0], centre[1], side_deg, 400)
+        return Preview(
+            np.where(view > UNSEEN / 2, view, np.nan), 2 * (-side_deg / 2, side_deg / 2), "deg"
+        )
+
+    @classmethod
+    def places(cls, layout: Layout, indices: Array) -> tuple[Array, dict[str, Array]]:
+        """In arcmin."""
+        theta, phi = harmonics.pixel_centres(layout.facts["nside"], indices).T
+        points = np.column_stack(
+            [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]
+        )
+        columns = {"longitude_deg": np.degrees(phi), "latitude_deg": 90 - np.degrees(theta)}
+        return points * math.degrees(60), {"index": indices} | columns
+
+    @classmethod
+    def kernel_reach(cls, kernels: KernelLayout) -> float:
+        return 4 * math.degrees(60 * math.pi / kernels.shape[-1])
 
     @classmethod
     def write(cls, file: BinaryIO, output: Array, layout: Layout, cards: dict[str, Any]) -> None:
@@ -183,12 +205,6 @@ def split_parts(variance: Array, *, polarised: bool) -> Array:
 def named_spectra(power: Array) -> Spectra:
     curves = dict(zip(harmonics.COMPONENTS, power, strict=False))
     return Spectra("ell", np.arange(power.shape[1]), curves)
-
-
-def patch_preview(sky: Array) -> Preview:
-    """10 degrees across, or wider where that would show fewer than about 40 pixels."""
-    side_deg = min(90.0, max(10.0, 40 * math.degrees(math.sqrt(4 * math.pi / len(sky)))))
-    return Preview(harmonics.patch(sky, side_deg, 400), 2 * (-side_deg / 2, side_deg / 2), "deg")
 
 
 def _nside_of_map(maps: Array) -> int:

@@ -105,8 +105,18 @@ def _image_record(path: Path, hdu: Any, several: bool, domain: str | None, serie
     pixel_arcmin, handedness = pixel_geometry(path, hdu.header)
     oversampling = STSCI_OVERSAMPLING if "NXPSFS" in hdu.header else hdu.header.get("OVERSAMP", 1)
     return replace(
-        record, pixel_arcmin=pixel_arcmin, handedness=handedness, oversampling=int(oversampling)
+        record,
+        pixel_arcmin=pixel_arcmin,
+        handedness=handedness,
+        oversampling=int(oversampling),
+        places=_psf_places(hdu.header),
     )
+
+
+def _psf_places(header: Any) -> dict[str, list[float]]:
+    columns = [header[f"IPSFX{n:02d}"] for n in range(1, header.get("NXPSFS", 0) + 1)]
+    rows = [header[f"JPSFY{n:02d}"] for n in range(1, header.get("NYPSFS", 0) + 1)]
+    return {"x": columns * len(rows), "y": [y for y in rows for _ in columns]} if rows else {}
 
 
 def _array_record(

@@ -1,6 +1,6 @@
 """What a beam file can hold, before it is fitted to any data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from compconv.arrays import Array, Rows
@@ -38,6 +38,8 @@ class Stamps:
     oversampling: int = 1
     # -1 where a WCS has east to the left, 1 to the right, 0 without one.
     handedness: int = 0
+    # Each PSF's "x" and "y" on the detector, where the file has them.
+    places: dict[str, list[float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,8 @@ class SkyFile:
     double_precision: bool = True
     # Unit, frame, pixel size and header cards, on their way to the outputs.
     facts: dict[str, Any] = field(default_factory=dict)
+    # Of gravitational-wave strain: the noise weighting that its templates must know of.
+    whitening: Any = None
 
 
 def open_sky(path: Path, options: DataConfig) -> SkyFile:

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from compconv.arrays import Array
+from compconv.config.data import SpectrumFile
 from compconv.errors import file_error, warn
-from compconv.formats.files import file_format
+from compconv.formats.files import file_format, find_files
 from compconv.formats.fits_input import is_table, open_fits, read_table
 from compconv.formats.table import Table
 from compconv.formats.text_table import read_text_table
@@ -98,3 +99,16 @@ def _form_of(table: Table, tt: Array) -> str:
     if rise < 1:
         warn(f"{table.path} does not say C_l or D_l. By its shape it is read as C_l.")
     return "dl" if rise > 1 else "cl"
+
+
+def spectra_of(source: SpectrumFile | None, lmax: int | None, *, polarised: bool) -> Array:
+    """A spectrum file, or the built-in one, cut at `lmax`. It must reach that far."""
+    path = FIDUCIAL if source is None else find_files(source.path)[0]
+    spectra = read_spectra(path, form=source.form if source else None, polarised=polarised)
+    if lmax is not None and spectra.shape[1] <= lmax:
+        raise file_error(
+            "the built-in spectrum" if source is None else path,
+            f"ends at l = {spectra.shape[1] - 1}, below the band limit of {lmax}. "
+            "Give a longer spectrum, or lower `data.lmax`.",
+        )
+    return spectra if lmax is None else spectra[:, : lmax + 1]

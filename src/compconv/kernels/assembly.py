@@ -15,6 +15,7 @@ from compconv.config.kernels import (
     KernelSource,
     Planck217Model,
 )
+from compconv.config.uses import ChirpModel, MatchedFilterModel, TemplateModel, WaveletModel
 from compconv.errors import InputError, file_error, listing, warn
 from compconv.formats.beam_files import Record, read_beam_file
 from compconv.formats.beam_records import FarField, Harmonics, Profiles, Stamps, Windows
@@ -23,17 +24,41 @@ from compconv.formats.table import Table
 from compconv.kernels import models, stamps, windows
 from compconv.kernels.focal_plane import FocalPlane
 from compconv.kernels.gaussians import GaussianBeams
+from compconv.kernels.matched_filters import matched_filter_kernels
 from compconv.kernels.pieces import Beams, stacked, with_components
 from compconv.kernels.sampling import Sampling
 from compconv.kernels.scan_assembly import scan_kernels
 from compconv.kernels.sets import GridKernels, Kernels, SphereKernels
+from compconv.kernels.templates import chirp_kernels, template_kernels
+from compconv.kernels.wavelets import wavelet_kernels
 from compconv.limits import MAX_KERNELS, MAX_LMAX, check_limit
 from compconv.progress import progress
 
+# Models that are no beams, and make their whole set in one step.
+_DRAWN_WHOLE: dict[type, Callable[[Any, Sampling], Kernels]] = {
+    WaveletModel: wavelet_kernels,
+    MatchedFilterModel: matched_filter_kernels,
+    ChirpModel: chirp_kernels,
+    TemplateModel: template_kernels,
+}
 _NORMALISATIONS = {"gain": "unit gain", "peak": "unit peak", "none": "as given"}
 
 
 def build_kernels(source: KernelSource, sampling: Sampling) -> Kernels:
+    if draw := _DRAWN_WHOLE.get(type(source)):
+        if source.detectors and not isinstance(source, TemplateModel):
+            raise InputError(
+                "this model has no `detectors` to choose among. List its sizes instead."
+            )
+        kernels = draw(source, _settled(sampling, []))
+    else:
+        kernels = _beam_kernels(source, sampling)
+    kernels.values = in_memory_if_small(_normalised(kernels, source.normalise))
+    kernels.normalisation = _NORMALISATIONS[source.normalise]
+    return kernels
+
+
+def _beam_kernels(source: KernelSource, sampling: Sampling) -> Kernels:
     noise_levels = None
     if isinstance(source, KernelFiles):
         beams, noise_levels, sampling = _read_files(source, sampling)
@@ -50,8 +75,9 @@ def build_kernels(source: KernelSource, sampling: Sampling) -> Kernels:
     _refuse_duplicates(beams)
     assert sampling.domain is not None
     kernels = _BUILDERS[sampling.domain](beams, names, source, sampling)
-    kernels.values = in_memory_if_small(_normalised(kernels, source.normalise))
-    kernels.normalisation, kernels.noise_levels = _NORMALISATIONS[source.normalise], noise_levels
+    kernels.noise_levels = noise_levels
+    if len(beams) == 1 and isinstance(beams[0], Stamps) and not source.detectors:
+        kernels.parameters = beams[0].places
     return kernels
 
 

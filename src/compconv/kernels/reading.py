@@ -6,7 +6,8 @@ from typing import Any, Literal
 
 from compconv.config.base import Positive, Section
 from compconv.config.data import Multipole
-from compconv.config.kernels import MODELS, KernelFiles, KernelSource
+from compconv.config.kernels import KernelFiles, KernelSource
+from compconv.config.models import MODELS
 from compconv.errors import InputError
 from compconv.kernels.assembly import build_kernels
 from compconv.kernels.sampling import Sampling

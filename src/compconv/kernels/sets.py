@@ -83,6 +83,8 @@ class Kernels:
         if len(self.names) != len(self):
             raise InputError(f"there are {len(self.names)} names for {len(self)} kernels.")
         self.normalisation = "as given"
+        # What sets each kernel apart, such as its scale or radius, by name.
+        self.parameters: dict[str, list[float]] = {}
         # Relative white-noise amplitudes, where a focal-plane table has them.
         self.noise_levels: Array | None = None
         if not isinstance(values, LazyRows):

@@ -14,6 +14,8 @@ from compconv.config import Run
 from compconv.domains import domain_type
 from compconv.domains.base import Domain
 from compconv.errors import InputError, warn
+from compconv.formats.noise import read_noise
+from compconv.formats.spectra import spectra_of
 from compconv.kernels.sets import Kernels
 from compconv.pipeline import work_files
 from compconv.pipeline.job import Job
@@ -38,8 +40,6 @@ def weights_for(run: Run, kernels: Kernels, data: Domain | None) -> Weights:
 
 
 def _signal_spectra(run: Run, kernels: Kernels) -> Array:
-    from compconv.pipeline.inputs import spectra_of
-
     source, lmax = run.basis.signal, getattr(kernels, "lmax", None)
     if source == "scale_invariant":
         ell = np.arange(1.0, _SCALE_INVARIANT_LMAX + 1)
@@ -52,8 +52,6 @@ def _noise(run: Run, kernels: Kernels) -> Array | None:
     if run.basis.noise is None:
         return None
     if run.basis.noise != "kernels":
-        from compconv.formats.noise import read_noise
-
         return read_noise(run.basis.noise, kernels.names, getattr(kernels, "lmax", None))
     if kernels.noise_levels is None:
         raise InputError("`basis.noise: kernels` needs a focal-plane table with a `noise` column.")

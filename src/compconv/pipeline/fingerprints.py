@@ -17,12 +17,13 @@ _OUTPUT = (*_COMMON, "domains", "store", "formats/fits_output.py", "pipeline/obs
 # The code that each stage runs. A change to a figure must not convolve the sky again.
 STAGE_CODE = {
     "kernels": (*_INPUT, "kernels"),
-    "data": (*_INPUT, "domains"),
+    "data": (*_INPUT, "domains", "kernels/whitening.py"),
     "decomposition": _BASIS,
     "selection": (*_BASIS, "store", "validation"),
     "mode": (*_COMMON, "domains", "store/folder.py"),
     "output": (*_OUTPUT, "pipeline/outputs.py"),
     "validation": (*_OUTPUT, "validation", "pipeline/checks.py"),
+    "uses": (*_OUTPUT, "uses", "pipeline/uses.py"),
     "figure": ("figures", "pipeline/plots.py"),
     "paper": ("figures", "validation", "pipeline/paper.py"),
 }

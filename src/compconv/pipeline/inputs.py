@@ -9,35 +9,25 @@ import numpy as np
 from compconv.arrays import Array, numeric_array, with_precision
 from compconv.basis.selection import Goal, check_reachable
 from compconv.config import Run
-from compconv.config.data import FRAME_LETTERS, DataConfig, SpectrumFile
-from compconv.config.kernels import KernelFiles
+from compconv.config.data import FRAME_LETTERS, DataConfig
 from compconv.domains import domain_type
 from compconv.domains.simulation import simulate_alm, simulate_patch
 from compconv.errors import InputError, file_error, warn
 from compconv.formats.files import find_files
 from compconv.formats.skies import SkyFile, open_sky
-from compconv.formats.spectra import FIDUCIAL, read_spectra
+from compconv.formats.spectra import spectra_of
+from compconv.formats.strain import read_gwosc, read_psd
 from compconv.kernels.assembly import build_kernels
 from compconv.kernels.models import STAND_IN_NOTE
 from compconv.kernels.sampling import Sampling
 from compconv.kernels.sets import Kernels
+from compconv.kernels.whitening import Whitening
 from compconv.kernels.windows import least_lmax_of_map
 from compconv.pipeline import work_files
 from compconv.pipeline.job import Job
 from compconv.pipeline.selection import coadd_weights, requested_positions
-
-
-def spectra_of(source: SpectrumFile | None, lmax: int | None, *, polarised: bool) -> Array:
-    """A spectrum file, or the built-in one, cut at `lmax`. It must reach that far."""
-    path = FIDUCIAL if source is None else find_files(source.path)[0]
-    spectra = read_spectra(path, form=source.form if source else None, polarised=polarised)
-    if lmax is not None and spectra.shape[1] <= lmax:
-        raise file_error(
-            "the built-in spectrum" if source is None else path,
-            f"ends at l = {spectra.shape[1] - 1}, below the band limit of {lmax}. "
-            "Give a longer spectrum, or lower `data.lmax`.",
-        )
-    return spectra if lmax is None else spectra[:, : lmax + 1]
+from compconv.uses.banks import strain_facts
+from compconv.uses.varying_psf import field_weights
 
 
 def simulated_spectra(data: DataConfig) -> Array:
@@ -51,7 +41,7 @@ def simulated_spectra(data: DataConfig) -> Array:
 def describe_sky(run: Run) -> SkyFile:
     """What the data is, from a file's headers or a simulation's settings, with nothing loaded."""
     data = run.data
-    sky = _simulation(data) if data.simulate else open_sky(Path((data.path or [])[0]), data)
+    sky = _simulation(data) if data.simulate else _data_file(data)
     place = data.path[0] if data.path else "data"
     if data.polarisation and not sky.has_polarisation:
         raise file_error(place, "has one component, not I, Q, U. Set `data.polarisation: false`.")
@@ -80,6 +70,23 @@ def describe_sky(run: Run) -> SkyFile:
             raise file_error(place, f"states its {key} as {own!r}. Remove `data.{key}`.")
         facts[key] = own or given
     return replace(sky, facts=facts, domain="scan" if run.scan else sky.domain)
+
+
+def _data_file(data: DataConfig) -> SkyFile:
+    path = Path((data.path or [])[0])
+    if (strain := read_gwosc(path)) is None:
+        return open_sky(path, data)
+    psd = read_psd(find_files(data.strain.psd)[0]) if data.strain.psd else None
+    try:
+        whitening = Whitening.of(strain, psd, data.strain.low_frequency_hz)
+    except InputError as error:
+        raise file_error(
+            data.strain.psd or path if "PSD" in str(error) else path, str(error)
+        ) from None
+    return SkyFile(
+        "grid", lambda _: whitening.weighted_data(), grid_shape=strain.values.shape,
+        facts=strain_facts(whitening), whitening=whitening,
+    )  # fmt: skip
 
 
 def _simulation(data: DataConfig) -> SkyFile:
@@ -130,11 +137,12 @@ def kernels_for(run: Run, sky: SkyFile) -> tuple[Kernels, bool]:
         handedness=sky.facts.get("handedness", 0),
         polarised=polarised,
         series=len(sky.grid_shape) == 1,
+        whitening=sky.whitening,
     )
     try:
         kernels = build_kernels(run.kernels, sampling)
     except InputError as error:
-        source = run.kernels.path[0] if isinstance(run.kernels, KernelFiles) else "kernels"
+        source = [*run.kernels.files, "kernels"][0]
         raise error if ": " in str(error) else file_error(source, str(error)) from None
     if polarised is None and not (polarised := kernels.serves_polarisation):
         warn("only the temperature of this I, Q, U sky is convolved. See `data.polarisation`.")
@@ -145,6 +153,8 @@ def kernels_for(run: Run, sky: SkyFile) -> tuple[Kernels, bool]:
         from compconv.pipeline.observing import Observation
 
         next(Observation(run, kernels.names, sky.facts["frame"]).stretches(0))
+    if run.field:
+        field_weights(run.field, kernels.parameters, len(kernels), sky.grid_shape)
     for coadd in run.coadd:
         coadd_weights(run, coadd, kernels.names)
     return kernels, bool(polarised)
@@ -164,7 +174,7 @@ def prepare_data(job: Job) -> None:
     settled = {"polarised": bool(config.polarisation), "lmax": config.lmax}
     if kernel_file := job.input.get("kernels"):
         settled = work_files.read_remarks(kernel_file)
-    options: dict[str, Any] = {"boundary": config.boundary}
+    options: dict[str, Any] = {"boundary": sky.facts.get("boundary", config.boundary)}
     if not sky.grid_shape:
         options = {"nside": config.nside, "lmax": settled["lmax"], "iterations": config.iterations}
     if job.run.scan:

@@ -86,6 +86,8 @@ def memory_mb(rule: str, sizes: Sizes, run: Run | None) -> float:
         "reconstruct_batch": modes + buffer,
         "reconstruct_bundle": modes + buffer,
         "check_detector": 60 + held_kernels + modes + precise * (convolution + sizes.output),
+        "search_outputs": modes + 6 * sizes.output,
+        "blur_image": convolution + 3 * sizes.output,
         "summarise": sizes.n_kernels * 1e-3,
     }
     is_figure = rule.startswith(("plot_", "paper_figure"))
@@ -107,6 +109,8 @@ def core_seconds(rule: str, sizes: Sizes) -> float:
         "reconstruct_bundle": sizes.batch
         * (writing + sizes.convolution_seconds * (not sizes.n_modes)),
         "check_detector": 10 * sizes.convolution_seconds + 2 * writing,
+        "search_outputs": sizes.n_kernels * sizes.output / 1000,
+        "blur_image": 2 * sizes.n_modes * sizes.convolution_seconds,
     }.get(rule, 0)
 
 

@@ -12,7 +12,6 @@ from typing import Any, NoReturn, TypeVar, cast
 
 from compconv.basis.selection import check_reachable
 from compconv.config import Config, Run
-from compconv.config.kernels import KernelFiles
 from compconv.errors import InputError
 from compconv.formats.files import find_files
 from compconv.pipeline.fingerprints import files_version, fingerprint, text_version
@@ -21,6 +20,7 @@ from compconv.pipeline.selection import MOST_SINGLE_JOBS, Selection, batches, co
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 OVERVIEW_FIGURES = ("kernels", "modes", "truncation", "convergence", "errors")
+SEARCH_FILES = ("search/candidates.csv", "search/strongest.fits", "search/size.fits")
 # Past this many input files Snakemake plans slowly. Their fingerprint still triggers reruns.
 _MOST_TRACKED_FILES = 500
 
@@ -49,12 +49,14 @@ def _files(*patterns: str) -> list[Path]:
 
 
 def kernel_files(run: Run) -> list[Path]:
-    return _files(*run.kernels.path) if isinstance(run.kernels, KernelFiles) else []
+    return _files(*run.kernels.files)
 
 
 def _sky_files(run: Run) -> list[Path]:
     spectrum = run.data.simulate and run.data.simulate.spectrum
-    return _files(*(run.data.path or []), *([spectrum.path] if spectrum else []))
+    return _files(
+        *(run.data.path or []), *filter(None, [spectrum and spectrum.path, run.data.strain.psd])
+    )
 
 
 def _scan_files(run: Run) -> list[Path]:
@@ -179,6 +181,15 @@ class Plan:
         run, selection = self._run(wildcards), self._selection(wildcards.run)
         folder, suffix = f"results/{wildcards.run}", selection.output_suffix
         wanted = [f"{folder}/coadds/{stem}{suffix}" for stem in coadd_files(run)]
+        for use, section, products in (
+            ("search", run.search, SEARCH_FILES),
+            ("blurred", run.field, ["blurred.fits"]),
+        ):
+            if section is not None:
+                wanted += [
+                    f"{folder}/{file}"
+                    for file in (*products, f"figures/{use}.png", f"figures/{use}.pdf")
+                ]
         detectors = Path(folder, "detectors")
         present = set(os.listdir(detectors)) if detectors.is_dir() else set()
         for number, batch in enumerate(batches(run, selection)):
@@ -213,9 +224,18 @@ class Plan:
     @_stops_on_bad_input
     def kernel_settings(self, wildcards: Any) -> str:
         run = self._run(wildcards)
-        shaping = {"path", "nside", "lmax", "pixel_arcmin", "polarisation", "geometry", "dataset"}
+        shaping = {
+            "path",
+            "nside",
+            "lmax",
+            "pixel_arcmin",
+            "polarisation",
+            "geometry",
+            "dataset",
+            "strain",
+        }
         sampling = run.data.model_dump(include=shaping, exclude_defaults=True)
-        files = files_version([*kernel_files(run), *_files(*(run.data.path or []))])
+        files = files_version([*kernel_files(run), *(_sky_files(run) if run.data.path else [])])
         return fingerprint(
             "kernels", kernels=run.kernels, data=sampling, files=files, scan=bool(run.scan)
         )
@@ -254,6 +274,12 @@ class Plan:
         run = self._run(wildcards)
         weights = run.coadd.get(coadd_files(run).get(wildcards.stem, ""))
         return fingerprint("output", weights=weights)
+
+    def search_settings(self, wildcards: Any) -> str:
+        return fingerprint("uses", search=self._run(wildcards).search)
+
+    def field_settings(self, wildcards: Any) -> str:
+        return fingerprint("uses", field=self._run(wildcards).field)
 
     def summary_settings(self, wildcards: Any) -> str:
         return fingerprint("validation", validation=self._run(wildcards).validation)

@@ -1,6 +1,6 @@
 """The stages that draw a run's figures."""
 
-from compconv.figures import basis
+from compconv.figures import basis, uses
 from compconv.figures.check import check
 from compconv.pipeline.job import Job
 from compconv.pipeline.plan import OVERVIEW_FIGURES
@@ -16,3 +16,9 @@ def plot_overview(job: Job) -> None:
 
 def plot_check(job: Job) -> None:
     check(read_arrays(job.input.preview), [job.output.png, job.output.pdf])
+
+
+def plot_use(job: Job) -> None:
+    getattr(uses, job.wildcards.use)(
+        read_arrays(job.input.preview), [job.output.png, job.output.pdf]
+    )

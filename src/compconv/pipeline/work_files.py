@@ -20,8 +20,8 @@ def write_kernels(path: str, kernels: Kernels, remarks: dict[str, Any], notes: A
         hdf5.put_rows(file, "values", kernels.values)
         hdf5.put(file, "noise_levels", kernels.noise_levels)
         hdf5.put_json(file, "names", kernels.names)
-        own = {"domain": kernels.domain, "settings": kernels.settings}
-        own["normalisation"] = kernels.normalisation
+        own: dict[str, Any] = {"domain": kernels.domain, "settings": kernels.settings}
+        own |= {"normalisation": kernels.normalisation, "parameters": kernels.parameters}
         hdf5.put_json(file, "remarks", own | remarks | {"notes": notes()})
 
 
@@ -41,6 +41,7 @@ def read_kernel_file(path: str) -> Kernels:
             **remarks["settings"],
         )
         kernels.noise_levels = hdf5.get(file, "noise_levels")
+    kernels.parameters = remarks["parameters"]
     return kernels
 
 

@@ -54,6 +54,7 @@ def write_basis(path: Path | str, result: Result) -> None:
         goal = {"metric": basis.metric, "tolerance": basis.tolerance, "settings": basis.settings}
         hdf5.put_json(file, "description", goal | {"data_digest": result.data_digest})
         hdf5.put_json(file, "names", basis.names)
+        hdf5.put_json(file, "parameters", basis.parameters)
         hdf5.put_layout(file, result.layout)
         hdf5.put_rows(file, "modes", basis.modes, checksum=True)
         hdf5.put(file, "coefficients", basis.coefficients)
@@ -176,6 +177,7 @@ def read_basis_file(path: Path) -> Result:
             metric=description["metric"],
             tolerance=description["tolerance"],
             settings=description["settings"],
+            parameters=hdf5.get_json(file, "parameters"),
         )
         data = hdf5.get_data(file["data"]) if "data" in file else None
         if data is not None and data.digest != description["data_digest"]:

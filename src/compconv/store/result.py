@@ -219,7 +219,7 @@ class Result:
             errors = rms_errors(kernels.rows, modes, coefficients, form)
         basis = replace(
             self.basis, names=kernels.names, coefficients=coefficients, errors=errors.max(axis=1),
-            metric="rms", tolerance=None, kernels=kernels,
+            metric="rms", tolerance=None, parameters=kernels.parameters, kernels=kernels,
         )  # fmt: skip
         return replace(self, basis=basis, known=self.known | {"errors": errors})
 

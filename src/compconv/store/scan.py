@@ -54,7 +54,9 @@ class ScanResult(Result):
 
     def map(self, key: Key, *, nside: int, psi: float = 0.0) -> Array:
         """The RING map that a detector sees at one fixed psi."""
-        centres = harmonics.pixel_centres(harmonics.checked_nside(nside))
+        centres = harmonics.pixel_centres(
+            nside, np.arange(12 * harmonics.checked_nside(nside) ** 2)
+        )
         return self.sample(key, np.column_stack([centres, np.full(len(centres), psi)]))
 
     def cube(self, key: Key, shape: tuple[int, int, int] | None = None) -> Array:

@@ -1,0 +1,4 @@
+from compconv.pipeline.job import run_job
+from compconv.pipeline.uses import blur_image
+
+run_job(blur_image, snakemake)

@@ -1,0 +1,132 @@
+"""Gravitational-wave templates as kernels whose output is the complex signal-to-noise ratio."""
+
+import math
+
+import ducc0
+import numpy as np
+
+from compconv.arrays import Array, row_slices, squared_magnitude
+from compconv.config.uses import ChirpModel, TemplateModel
+from compconv.errors import InputError
+from compconv.formats.files import find_files
+from compconv.formats.strain import read_templates
+from compconv.kernels.sampling import Sampling
+from compconv.kernels.sets import GridKernels, Kernels
+from compconv.kernels.stamps import centred_in, pixel_offsets
+from compconv.kernels.whitening import Whitening, ramp
+from compconv.threads import thread_count
+
+SOLAR_MASS_S = 4.925490947641267e-6
+
+
+def _whitening(sampling: Sampling) -> Whitening:
+    if sampling.whitening is None:
+        raise InputError("templates need strain as data: a GWOSC file, or see cc.filter_strain.")
+    return sampling.whitening
+
+
+def chirp_waveforms(
+    masses: Array, ratios: Array, rate_hz: float, low_hz: float, most: int
+) -> Array:
+    """Complex, with coalescence on the centre sample: stationary-phase inspirals to 2PN order.
+
+    They fade in below `low_hz`, and out between 2 and 3 times the last stable orbit's frequency.
+    """
+    mass_s, eta = SOLAR_MASS_S * masses[:, None], (ratios / (1 + ratios) ** 2)[:, None]
+    last_stable_hz = 1 / (6**1.5 * math.pi * mass_s)
+    if (2 * last_stable_hz < low_hz).any():
+        raise InputError(
+            f"a mass of {masses.max():g} merges below {low_hz:g} Hz. Use lighter ones."
+        )
+    # The Newtonian time to coalescence, with room for the later orders and the fades.
+    duration_s = (
+        1.2 * (5 / 256 * mass_s / eta * (math.pi * mass_s * 0.8 * low_hz) ** (-8 / 3)).max() + 0.3
+    )
+    side = 2 * math.ceil(duration_s * rate_hz) + 1
+    if side > most:
+        raise InputError(
+            f"the lightest chirp lasts {duration_s:.3g} s, over half the strain. Give more data, "
+            "or raise `low_frequency_hz`."
+        )
+    size = ducc0.fft.good_size(side)
+    frequency = np.fft.fftfreq(size, 1 / rate_hz)
+    band = np.flatnonzero((frequency > 0.8 * low_hz) & (frequency < 3 * last_stable_hz.max()))
+    f, spectra = frequency[band], np.zeros((len(masses), size), complex)
+    v = np.cbrt(math.pi * mass_s * f)
+    series = 1 + (3715 / 756 + 55 / 9 * eta) * v**2 - 16 * math.pi * v**3
+    series += (15293365 / 508032 + 27145 / 504 * eta + 3085 / 72 * eta**2) * v**4
+    fades = ramp(f, 0.8 * low_hz, low_hz) * ramp(f, 3 * last_stable_hz, 2 * last_stable_hz)
+    fades *= ramp(f, 0.5 * rate_hz, 0.42 * rate_hz)
+    spectra[:, band] = f ** (-7 / 6) * fades * np.exp(-3j / (128 * eta * v**5) * series)
+    waveforms = ducc0.fft.c2c(
+        spectra, axes=(1,), forward=False, out=spectra, nthreads=thread_count()
+    )
+    return waveforms[:, pixel_offsets(side)]
+
+
+def chirp_kernels(model: ChirpModel, sampling: Sampling) -> Kernels:
+    whitening = _whitening(sampling)
+    masses, ratios = (grid.ravel() for grid in np.meshgrid(model.total_masses, model.mass_ratios))
+    strain = whitening.strain
+    waveforms = chirp_waveforms(
+        masses, ratios, strain.sample_rate_hz, whitening.low_frequency_hz, len(strain.values)
+    )
+    names = [f"mass{mass:.7g}_ratio{ratio:g}" for mass, ratio in zip(masses, ratios, strict=True)]
+    kernels = filters_of(waveforms, names, whitening)
+    kernels.parameters = {"total_mass": masses.tolist(), "mass_ratio": ratios.tolist()}
+    return kernels
+
+
+def template_kernels(model: TemplateModel, sampling: Sampling) -> Kernels:
+    whitening = _whitening(sampling)
+    rate_hz = whitening.strain.sample_rate_hz
+    files = [read_templates(path, model.dataset, rate_hz) for path in find_files(model.path)]
+    named = [pair for names, waveforms in files for pair in zip(names, waveforms, strict=True)]
+    named = [(name, waveform) for name, waveform in named if model.selects(name)]
+    return waveform_kernels(
+        [waveform for _, waveform in named], [name for name, _ in named], whitening
+    )
+
+
+def waveform_kernels(
+    waveforms: list[Array], names: list[str] | None, whitening: Whitening
+) -> Kernels:
+    """A series peaks at the time of its waveform's own peak. Real ones gain their quadrature."""
+    from scipy.signal import hilbert
+
+    if not waveforms or any(
+        np.ndim(each) != 1 or len(each) > len(whitening.strain.values) for each in waveforms
+    ):
+        raise InputError("give one or more templates, each a series no longer than the strain.")
+    centred = []
+    for waveform in waveforms:
+        analytic = waveform if np.iscomplexobj(waveform) else hilbert(waveform)
+        offsets = np.arange(len(analytic)) - np.abs(analytic).argmax()
+        reach = int(np.abs(offsets[analytic != 0]).max(initial=0))
+        stamp, kept = np.zeros(2 * reach + 1, complex), np.abs(offsets) <= reach
+        stamp[reach + offsets[kept]] = analytic[kept]
+        centred.append(stamp[None])
+    shape = (max(stamp.shape[1] for stamp in centred),)
+    return filters_of(
+        np.concatenate([centred_in(stamp, shape) for stamp in centred]), names, whitening
+    )
+
+
+def filters_of(waveforms: Array, names: list[str] | None, whitening: Whitening) -> Kernels:
+    """Mirrored, conjugated, and scaled so that noise gives each quadrature unit variance."""
+    side = waveforms.shape[1]
+    size, lags = ducc0.fft.good_size(2 * side - 1), np.arange(1 - side, side)
+    correlation = np.zeros(size)
+    correlation[lags] = whitening.noise_autocorrelation().take(lags, mode="wrap")
+    power, filters = np.fft.fft(correlation).real / size, waveforms[:, ::-1].conj()
+    for where in row_slices(filters.shape):
+        padded = np.pad(filters[where], [(0, 0), (0, size - side)])
+        variance = (
+            squared_magnitude(ducc0.fft.c2c(padded, axes=(1,), nthreads=thread_count())) @ power
+        )
+        if not (variance > 0).all():
+            raise InputError(
+                f"template {where.start + int(variance.argmin())} has no power in the band."
+            )
+        filters[where] *= np.sqrt(2 / variance)[:, None]
+    return GridKernels(filters, names)

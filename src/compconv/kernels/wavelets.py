@@ -1,0 +1,91 @@
+"""Wavelets as kernels: convolving with them gives the continuous wavelet transform."""
+
+import math
+
+import numpy as np
+
+from compconv.arrays import Array, LazyRows
+from compconv.config.uses import WaveletModel
+from compconv.errors import InputError
+from compconv.kernels.sampling import Sampling
+from compconv.kernels.sets import GridKernels, Kernels, SphereKernels
+from compconv.kernels.stamps import odd_side, pixel_offsets
+
+# Scales from the centre at which a wavelet has fallen under 1e-8 of its peak.
+REACH = 6.7
+
+
+def wavelet_kernels(model: WaveletModel, sampling: Sampling) -> Kernels:
+    # The wavenumber, in units of 1/scale, past which about 1% of the peak response is left.
+    highest = 4.0 if model.wavelet == "mexican_hat" else model.wavenumber + 3
+    on_sphere = sampling.domain == "sphere"
+    if sampling.domain == "scan" or (on_sphere and not sampling.lmax):
+        raise InputError("wavelets need a series, an image, or a sphere with its `lmax`.")
+    least = math.degrees(highest / (sampling.lmax or 1)) * 60 if on_sphere else highest / math.pi
+    if min(model.scales) < least:
+        raise InputError(
+            f"the scale {min(model.scales):g} is below the sampling limit of this wavelet, "
+            f"{least:.3g} {'arcmin' if on_sphere else 'samples'}. Start `scales` there or above."
+        )
+    directed = not on_sphere and not sampling.series and model.wavelet != "mexican_hat"
+    angles_deg = model.angles_deg if directed else [0.0]
+    scales, angles = (grid.ravel() for grid in np.meshgrid(model.scales, angles_deg))
+    names = [
+        f"scale{scale:.7g}" + f"_angle{angle:g}" * (len(angles_deg) > 1)
+        for scale, angle in zip(scales, angles, strict=True)
+    ]
+    kernels: Kernels
+    if on_sphere:
+        windows = _windows(model, np.radians(scales / 60), sampling.lmax or 0)
+        kernels = SphereKernels(
+            np.stack(3 * [windows], 1) if sampling.polarised else windows, names
+        )
+    else:
+        shape = (1 if sampling.series else 2) * (model.stamp_pixels or _side(scales, sampling),)
+        dtype = np.dtype(complex if model.wavelet == "morlet" else float)
+        stamps = LazyRows(
+            (len(scales), *shape),
+            dtype,
+            lambda rows: _stamps(model, scales[rows], angles[rows], shape),
+        )
+        kernels = GridKernels(stamps, names, pixel_arcmin=sampling.pixel_arcmin)
+    kernels.parameters = {"scale": scales.tolist()} | (
+        {"angle_deg": angles.tolist()} if directed else {}
+    )
+    return kernels
+
+
+def _side(scales: Array, sampling: Sampling) -> int:
+    reach = REACH * float(scales.max())
+    if sampling.series and reach < 2**23:
+        return 2 * math.ceil(reach) + 1
+    return odd_side(reach)
+
+
+def _stamps(model: WaveletModel, scales: Array, angles_deg: Array, shape: tuple[int, ...]) -> Array:
+    """Of unit energy at every scale, but for the real Morlet, which has half."""
+    dimensions = len(shape)
+    scale, angle = (v.reshape(-1, *dimensions * [1]) for v in (scales, np.radians(angles_deg)))
+    axes = [offsets / scale for offsets in np.ix_(*map(pixel_offsets, shape))]
+    square = sum(axis**2 for axis in axes)
+    envelope = np.exp(-square / 2) / (math.sqrt(math.pi) * scale) ** (dimensions / 2)
+    if model.wavelet == "mexican_hat":
+        return (dimensions - square) * envelope * 2 / math.sqrt(dimensions * (dimensions + 2))
+    along = axes[-1] * np.cos(angle) + axes[0] * np.sin(angle)
+    wave = (
+        np.exp(1j * model.wavenumber * along)
+        if model.wavelet == "morlet"
+        else np.cos(model.wavenumber * along)
+    )
+    return wave * envelope
+
+
+def _windows(model: WaveletModel, scales_rad: Array, lmax: int) -> Array:
+    """Isotropic, with a peak of 1 and B_0 = 0."""
+    ell = np.arange(lmax + 1.0)
+    wavenumber = np.outer(scales_rad, np.sqrt(ell * (ell + 1)))
+    if model.wavelet == "mexican_hat":
+        return wavenumber**2 / 2 * np.exp(1 - wavenumber**2 / 2)
+    return np.exp(-((wavenumber - model.wavenumber) ** 2) / 2) * -np.expm1(
+        -wavenumber * model.wavenumber
+    )

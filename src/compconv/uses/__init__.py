@@ -1,0 +1,1 @@
+"""Thin layers over the domains: wavelets, matched filters, template banks and varying PSFs."""
