@@ -2,7 +2,7 @@ PYTHON ?= python3
 CORES ?= all
 BIN := .venv/bin
 
-.PHONY: run paper test lint bench
+.PHONY: run paper test test-cluster lint bench
 
 run: .venv/installed  ## the Planck and Keck runs of config.yaml
 	$(BIN)/snakemake --cores $(CORES)
@@ -12,6 +12,10 @@ paper: .venv/installed  ## every figure and number of the paper
 
 test: .venv/installed
 	$(BIN)/python -m pytest -n auto --maxprocesses 4
+
+test-cluster: .venv/installed  ## needs root, and Debian's slurm-wlm, munge and iproute2
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[cluster]"
+	tools/with_slurm.sh $(BIN)/python -m pytest tests/cluster/test_profiles.py
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -27,7 +27,7 @@ class BuildWithWorkflow(build_py):
 MIXING_KERNEL = Extension(
     "compconv.store._mix",
     ["src/compconv/store/_mix.c"],
-    extra_compile_args=["-O3"],
+    extra_compile_args=["-O3", "-ffp-contract=off"],
     py_limited_api=True,
     optional=True,
 )

@@ -7,7 +7,7 @@ import sys
 from benchmarks.timing import THREADS
 
 DEFAULT_CASES = ("sphere", "flat", "incompressible", "scan", "uses")
-SLOW_CASES = ()
+SLOW_CASES = ("pipeline", "break_even", "scale")
 
 
 def main() -> None:

@@ -98,11 +98,11 @@ def template_bank(duration_s, rate_hz=1024, count=1000):
     spent = ", ".join(
         f"{part} {parts[part]:.2g} s" for part in ("decomposing", "filtering", "mixing")
     )
-    case = f"{count} templates on {duration_s} s at {rate_hz} Hz, {parts['basis'].n_modes} modes ({spent})"
+    case = f"{count} templates on {duration_s} s, {parts['basis'].n_modes} modes ({spent})"
     timing.print_speedup(case, "one FFT per template", *times.values(), 3, (len(buffer), count))
 
 
-def varying_psf(nodes=9):
+def varying_psf(nodes):
     y, x = np.indices((25, 25)) - 12
     steps, grid = np.linspace(-1, 1, nodes), np.linspace(0, 1024, nodes)
     psfs = np.array(
@@ -145,4 +145,5 @@ if __name__ == "__main__":
     matched_filter()
     template_bank(32)
     template_bank(1024)
-    varying_psf()
+    varying_psf(9)
+    varying_psf(65)

@@ -35,3 +35,13 @@ def test_buffer_that_is_not_aligned_to_its_own_type():
     out = np.zeros(801, np.uint8)[1:].view("f4").reshape(2, 100)
     mixing.mix(np.array([[2.0], [3.0]]), [np.arange(100, dtype="f4")], out)
     np.testing.assert_array_equal(out, np.outer([2, 3], np.arange(100)))
+
+
+@pytest.mark.parametrize("level", LEVELS[1:])
+def test_no_bit_depends_on_the_alignment(level, monkeypatch):
+    monkeypatch.setattr(mixing, "LEVEL", level)
+    modes = np.random.default_rng(0).standard_normal((7, 1000), "f4")
+    outputs = [off_by(elements, (5, 1000), "f4") for elements in range(16)]
+    for out in outputs:
+        mixing.mix(modes[:5, :7], list(modes), out)
+        np.testing.assert_array_equal(out, outputs[0])

@@ -71,6 +71,7 @@ def test_a_moved_read_only_store_gives_the_same(case, folder):
         path.chmod(0o444)
     opened = cc.open("moved")
     assert opened.names == NAMES
+    assert all(output.ctypes.data % 64 == 0 for output in opened.mode_outputs)
     np.testing.assert_array_equal(opened.read(range(30)), result.read(range(30)))
     np.testing.assert_array_equal(opened.errors, result.errors)
     np.testing.assert_array_equal(cc.open(opened.save("copy"))[3], result[3])

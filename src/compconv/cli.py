@@ -89,6 +89,29 @@ def _is_config(word: str) -> bool:
 
 
 @main.command()
+@click.option("--configfile", multiple=True, type=click.Path(path_type=Path), help="As for `run`.")
+def plan(configfile: tuple[Path, ...]) -> None:
+    """Print each run's modes, error, jobs, memory and disk, without convolving."""
+    from compconv.config import load_config
+    from compconv.pipeline.frontend import config_files
+    from compconv.pipeline.preview import plan_text
+    from compconv.pipeline.runs import user_runs
+    from compconv.pipeline.sizes import check_room
+
+    config, disk_mb = load_config(config_files(configfile, checkout())), 0.0
+    planned = user_runs(config).values()
+    for name in config.runs:
+        skies = [each.config for each in planned if each.owner == name]
+        try:
+            text, run_mb = plan_text(name, skies[0], len(skies))
+        except InputError as error:
+            raise InputError(f"run {name}: {error}") from None
+        click.echo(text)
+        disk_mb += run_mb
+    check_room(disk_mb, [Path("results", name) for name in config.runs])
+
+
+@main.command()
 @click.argument("folder", default=".", type=click.Path(file_okay=False, path_type=Path))
 def init(folder: Path) -> None:
     """Write a small config.yaml to start from."""

@@ -85,6 +85,8 @@ class Truncations:
 
     def rms(self, n_modes: int, form: SignalForm) -> Array:
         """Each kernel's relative rms error under `form`, in the worse of its parts."""
+        if not form.exact and np.array_equal(form.parts, self.weights.form.parts):
+            form = self.weights.form  # whose table is there already
         if self.weights.own_shape is not None or form.exact:
             modes = self.found.modes[:n_modes]
             by_part = rms_errors(self.rows, modes, self.coefficients(n_modes), form)

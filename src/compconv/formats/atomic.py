@@ -13,10 +13,11 @@ from compconv.errors import file_error
 def atomic_path(path: Path | str) -> Iterator[Path]:
     """A hidden name beside `path` to write to. It becomes `path` if the block ends well."""
     path = Path(path)
-    # No process id in the name: the next attempt then reuses what a killed job left behind.
+    # No process id in the name: the next attempt then clears what a killed job left behind.
     partial = path.with_name(f".{path.name}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
+        partial.unlink(missing_ok=True)
         yield partial
         os.replace(partial, path)
     except (OSError, RuntimeError) as error:

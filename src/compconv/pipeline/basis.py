@@ -1,6 +1,7 @@
 """The middle stages: decompose, select the modes, convolve each."""
 
 from collections import deque
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -76,16 +77,16 @@ def decompose(job: Job) -> None:
     work_files.write_decomposition(job.output.decomposition, deque(attempts, maxlen=1)[0])
 
 
-def basis_for(run: Run, kernels: Kernels, truncations: Truncations, data: Domain) -> Basis:
+def basis_for(
+    run: Run, kernels: Kernels, attempts: Iterable[Truncations], data: Domain | None
+) -> Basis:
     """An rms tolerance is made to hold on the data too, whatever signal weighted the modes."""
     goal = Goal.checked(run.basis.tolerance, run.basis.modes, run.basis.metric, kernels)
     data_form = None
-    if goal.metric == "rms" and goal.tolerance:
+    if data is not None and goal.metric == "rms" and goal.tolerance:
         data_form = data.form(kernels.layout, data.power(kernels.layout))
-        if np.array_equal(data_form.parts, truncations.weights.form.parts):
-            data_form = None
     most = api.mode_budget(kernels, run.basis.max_modes)
-    return select_basis(kernels, [truncations], goal, most_modes=most, data_form=data_form)
+    return select_basis(kernels, attempts, goal, most_modes=most, data_form=data_form)
 
 
 def select_modes(job: Job) -> None:
@@ -93,7 +94,7 @@ def select_modes(job: Job) -> None:
     data = api.prepare(work_files.read_data(job.input.data), kernels)
     found = work_files.read_decomposition(job.input.decomposition)
     truncations = Truncations(kernels.rows, found, _job_weights(job, kernels))
-    basis = basis_for(job.run, kernels, truncations, data)
+    basis = basis_for(job.run, kernels, [truncations], data)
     if not basis.is_direct and basis.n_modes < (job.run.basis.modes or 0):
         warn(f"{basis.n_modes} mode(s) describe these kernels fully, so no more are kept.")
     result = api.empty_result(data, basis)

@@ -14,10 +14,18 @@ from compconv import __version__
 from compconv.config import load_config
 from compconv.errors import InputError, tolerate_any_locale
 from compconv.pipeline.job import ERROR_MARK
+from compconv.pipeline.locks import clear_stale_locks
 from compconv.pipeline.plan import Plan, stop
 
 _STARTED = time.time()
 _REPORTED_PACKAGES = ("snakemake", "numpy", "scipy", "ducc0", "astropy", "h5py", "matplotlib")
+
+
+def config_files(given: Sequence[Path], checkout: Path, has_runs: bool = False) -> Sequence[Path]:
+    """config.yaml is used only when no other is given: its runs must not leak into a user's."""
+    if given or Path("config.yaml").exists():
+        return given or [Path("config.yaml")]
+    return [] if has_runs else [checkout / "config.yaml"]
 
 
 def start(
@@ -26,19 +34,19 @@ def start(
     overrides: dict[str, Any],
     checkout: str,
     selection_path: Callable[[str], str],
+    is_main_process: bool,
 ) -> Plan:
-    """Read the config files again, strictly, and put the checked settings into `config`.
-
-    config.yaml is used only when no other is given, so that its runs cannot leak into a user's.
-    """
+    """Read the config files again, strictly, and put the checked settings into `config`."""
     tolerate_any_locale()
-    own = Path("config.yaml")
-    default = [] if "runs" in overrides and not own.exists() else [Path(checkout) / own]
     try:
-        checked = load_config(given_files or ([own] if own.exists() else default), overrides)
+        checked = load_config(
+            config_files(given_files, Path(checkout), "runs" in overrides), overrides
+        )
         plan = Plan(checked, selection_path)
     except InputError as error:
         stop(error)
+    if is_main_process:
+        clear_stale_locks()
     config.clear()
     config.update(checked.model_dump(mode="json", exclude_defaults=True))
     if any(word.startswith("--report") for word in sys.argv):

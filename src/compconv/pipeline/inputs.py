@@ -11,6 +11,7 @@ from compconv.basis.selection import Goal, check_reachable
 from compconv.config import Run
 from compconv.config.data import FRAME_LETTERS, DataConfig
 from compconv.domains import domain_type
+from compconv.domains.base import Domain
 from compconv.domains.simulation import simulate_alm, simulate_patch
 from compconv.errors import InputError, file_error, warn
 from compconv.formats.files import find_files
@@ -160,31 +161,41 @@ def kernels_for(run: Run, sky: SkyFile) -> tuple[Kernels, bool]:
     return kernels, bool(polarised)
 
 
+def settled_by(kernels: Kernels, polarised: bool) -> dict[str, Any]:
+    """What the data's preparation takes from the kernels, where the config leaves it open."""
+    return {"polarised": polarised, "lmax": getattr(kernels, "lmax", None)}
+
+
 def ingest_kernels(job: Job) -> None:
     """Also refuses all that can be known to be wrong before any heavy work."""
     kernels, polarised = kernels_for(job.run, describe_sky(job.run))
-    remarks: dict[str, Any] = {"polarised": polarised, "lmax": getattr(kernels, "lmax", None)}
-    remarks["row_shape"] = kernels.kernel_shape
+    remarks = settled_by(kernels, polarised) | {"row_shape": kernels.kernel_shape}
     remarks["remark"] = "stand-ins for the measured windows" if STAND_IN_NOTE in job.notes else ""
     work_files.write_kernels(job.output.kernels, kernels, remarks, lambda: job.notes)
 
 
-def prepare_data(job: Job) -> None:
-    config, sky = job.run.data, describe_sky(job.run)
-    settled = {"polarised": bool(config.polarisation), "lmax": config.lmax}
-    if kernel_file := job.input.get("kernels"):
-        settled = work_files.read_remarks(kernel_file)
+def data_for(run: Run, sky: SkyFile, settled: dict[str, Any]) -> tuple[Domain, Array]:
+    """The data prepared, and as it was given."""
+    config = run.data
     options: dict[str, Any] = {"boundary": sky.facts.get("boundary", config.boundary)}
     if not sky.grid_shape:
         options = {"nside": config.nside, "lmax": settled["lmax"], "iterations": config.iterations}
-    if job.run.scan:
-        options["accuracy"] = job.run.scan.accuracy
+    if run.scan:
+        options["accuracy"] = run.scan.accuracy
     values = numeric_array(sky.load(bool(settled["polarised"])), "data")
     values = with_precision(values, precision_of(config, sky))
     try:
         data = domain_type(sky.domain).prepare(values, None, **options).with_facts(sky.facts)
-        data.check_tolerance(job.run.basis.tolerance)
     except InputError as error:
         raise file_error(config.path[0] if config.path else "data", str(error)) from None
-    remarks = {"analysis_error": data.analysis_error(values), "notes": job.notes}
+    data.check_tolerance(run.basis.tolerance)
+    return data, values
+
+
+def prepare_data(job: Job) -> None:
+    settled = {"polarised": bool(job.run.data.polarisation), "lmax": job.run.data.lmax}
+    if kernel_file := job.input.get("kernels"):
+        settled = work_files.read_remarks(kernel_file)
+    data, given = data_for(job.run, describe_sky(job.run), settled)
+    remarks = {"analysis_error": data.analysis_error(given), "notes": job.notes}
     work_files.write_data(job.output.data, data, remarks)

@@ -80,7 +80,9 @@ class Plan:
         self.config, self.selection_path, self.refuse = config, selection_path, refuse
         self.runs, self.targets = all_runs(config), list(user_runs(config))
         self.run_pattern = "|".join(map(re.escape, self.runs))
-        self._kernel_bytes: dict[str, int] = {}
+        self._kernel_sizes: dict[str, tuple[int, int]] = {}
+        # Refuses runs that cannot fit on the disk, before or after their selection. See `Needs`.
+        self.check_room: Callable[[list[str], bool], None] = lambda keys, selected: None
         for key in self.targets:
             run = self.runs[key].config
             try:
@@ -96,18 +98,22 @@ class Plan:
     def _selection(self, run: str) -> Selection:
         return Selection.load(self.selection_path(run))
 
-    def kernel_file_bytes(self, run: str) -> int:
-        if run not in self._kernel_bytes:
+    def kernel_file_sizes(self, run: str) -> tuple[int, int]:
+        """How many kernel files there are, and their bytes."""
+        if run not in self._kernel_sizes:
+            self._kernel_sizes[run] = 0, 0
             with suppress(InputError):
                 files = kernel_files(self.runs[run].config)
-                self._kernel_bytes[run] = sum(path.stat().st_size for path in files)
-        return self._kernel_bytes.get(run, 0)
+                self._kernel_sizes[run] = len(files), sum(path.stat().st_size for path in files)
+        return self._kernel_sizes[run]
 
     # Inputs
 
+    @_stops_on_bad_input
     def everything(self, wildcards: Any) -> list[str]:
         if not self.targets:
             self.refuse(InputError("the config has no `runs`. `compconv init` writes an example."))
+        self.check_room(self.targets, False)
         return [f"results/{key}/work/done" for key in self.targets]
 
     def deliverables(self) -> list[Callable[[Any], list[str]]]:
@@ -179,6 +185,7 @@ class Plan:
     @_stops_on_bad_input
     def outputs(self, wildcards: Any) -> list[str]:
         run, selection = self._run(wildcards), self._selection(wildcards.run)
+        self.check_room([wildcards.run], True)
         folder, suffix = f"results/{wildcards.run}", selection.output_suffix
         wanted = [f"{folder}/coadds/{stem}{suffix}" for stem in coadd_files(run)]
         for use, section, products in (

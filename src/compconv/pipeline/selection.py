@@ -62,10 +62,14 @@ def requested_positions(run: Run, names: Names, checked: list[int]) -> list[int]
         raise InputError(f"reconstruct.detectors: {error}") from None
 
 
+def batch_size(run: Run, n_files: int) -> int:
+    many = n_files > MOST_SINGLE_JOBS or run.reconstruct.bundle
+    return run.reconstruct.per_job or (DEFAULT_BATCH_SIZE if many else 1)
+
+
 def batches(run: Run, selection: Selection) -> list[list[int]]:
     positions = requested_positions(run, Names(selection.names), selection.checked)
-    many = len(positions) > MOST_SINGLE_JOBS or run.reconstruct.bundle
-    size = run.reconstruct.per_job or (DEFAULT_BATCH_SIZE if many else 1)
+    size = batch_size(run, len(positions))
     return [positions[start : start + size] for start in range(0, len(positions), size)]
 
 

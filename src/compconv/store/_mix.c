@@ -18,69 +18,76 @@ typedef struct {
 } Task;
 
 /* R rows by WIDTH vectors are summed in registers, from `from` for as long as they fit. */
-#define SUM_ROWS(REAL, BYTES, WIDTH, STREAM, R)                                                \
-    for (; from + WIDTH * lanes <= to; from += WIDTH * lanes) {                                \
-        vector sums[R][WIDTH] = {0}, mode[WIDTH];                                              \
-        for (Py_ssize_t k = 0; k < n_modes; k++) {                                             \
-            for (int w = 0; w < WIDTH; w++)                                                    \
-                memcpy(&mode[w], modes[k] + from + w * lanes, BYTES);                          \
-            for (int r = 0; r < R; r++)                                                        \
-                for (int w = 0; w < WIDTH; w++) sums[r][w] += weights[r * n_modes + k] * mode[w]; \
-        }                                                                                      \
-        for (int r = 0; r < R; r++)                                                            \
-            for (int w = 0; w < WIDTH; w++) {                                                  \
-                REAL *target = (REAL *)(out + r * row_bytes) + from + w * lanes;               \
-                if (streaming) STREAM(target, sums[r][w]);                                     \
-                else *(vector *)target = sums[r][w];                                           \
-            }                                                                                  \
+#define SUM_ROWS(REAL, BYTES, WIDTH, ADD, STREAM, R)                                               \
+    for (; from + WIDTH * lanes <= to; from += WIDTH * lanes) {                                    \
+        vector sums[R][WIDTH] = {0}, mode[WIDTH];                                                  \
+        for (Py_ssize_t k = 0; k < n_modes; k++) {                                                 \
+            for (int w = 0; w < WIDTH; w++)                                                        \
+                memcpy(&mode[w], modes[k] + from + w * lanes, BYTES);                              \
+            for (int r = 0; r < R; r++)                                                            \
+                for (int w = 0; w < WIDTH; w++)                                                    \
+                    sums[r][w] = ADD(weights[r * n_modes + k] - zero, mode[w], sums[r][w]);        \
+        }                                                                                          \
+        for (int r = 0; r < R; r++)                                                                \
+            for (int w = 0; w < WIDTH; w++) {                                                      \
+                REAL *target = (REAL *)(out + r * row_bytes) + from + w * lanes;                   \
+                if (streaming) STREAM(target, sums[r][w]);                                         \
+                else *(vector *)target = sums[r][w];                                               \
+            }                                                                                      \
     }
 
-#define SUM_SCALARS(REAL, end)                                                                 \
-    for (; from < (end); from++)                                                               \
-        for (int r = 0; r < rows; r++) {                                                       \
-            REAL sum = 0;                                                                      \
-            for (Py_ssize_t k = 0; k < n_modes; k++) sum += weights[r * n_modes + k] * modes[k][from]; \
-            ((REAL *)(out + r * row_bytes))[from] = sum;                                       \
+/* With the same instruction as above, so that no bit depends on where a buffer starts. */
+#define SUM_SCALARS(REAL, ADD, end)                                                                \
+    for (; from < (end); from++)                                                                   \
+        for (int r = 0; r < rows; r++) {                                                           \
+            vector sum = zero;                                                                     \
+            for (Py_ssize_t k = 0; k < n_modes; k++)                                               \
+                sum = ADD(weights[r * n_modes + k] - zero, modes[k][from] - zero, sum);            \
+            ((REAL *)(out + r * row_bytes))[from] = sum[0];                                        \
         }
 
-#define DEFINE_KERNEL(NAME, TARGET, REAL, BYTES, WIDTH, STREAM)                                \
-    TARGET static void NAME(const Task *task) {                                                \
-        typedef REAL vector __attribute__((vector_size(BYTES), may_alias));                    \
-        const Py_ssize_t lanes = BYTES / sizeof(REAL), n_modes = task->n_modes;                \
-        const Py_ssize_t row_bytes = task->row_bytes, size = sizeof(REAL);                     \
-        const REAL *const *modes = (const REAL *const *)task->modes;                           \
-        const int streaming = task->streaming;                                                 \
-        /* A tile of all modes stays in the cache while every row is made from it. */          \
-        const Py_ssize_t tile = (TILE_BYTES / n_modes / 1024 + 1) * 1024 / size;               \
-        for (Py_ssize_t first = task->start; first < task->stop; first += tile)                \
-            for (Py_ssize_t row = 0, rows; row < task->n_rows; row += rows) {                  \
-                /* Rows go together only if their cache lines start at the same column. */     \
-                rows = row_bytes % LINE_BYTES == 0 && row + ROWS <= task->n_rows ? ROWS : 1;   \
-                char *out = task->out + row * row_bytes;                                       \
-                const REAL *weights = (const REAL *)task->coefficients + row * n_modes;        \
+#define DEFINE_KERNEL(NAME, TARGET, REAL, BYTES, WIDTH, ADD, STREAM)                               \
+    TARGET static void NAME(const Task *task) {                                                    \
+        typedef REAL vector __attribute__((vector_size(BYTES), may_alias));                        \
+        const Py_ssize_t lanes = BYTES / sizeof(REAL), n_modes = task->n_modes;                    \
+        const Py_ssize_t row_bytes = task->row_bytes, size = sizeof(REAL);                         \
+        const REAL *const *modes = (const REAL *const *)task->modes;                               \
+        const vector zero = {0}; /* x - zero has x in every lane */                                \
+        const int streaming = task->streaming;                                                     \
+        /* A tile of all modes stays in the cache while every row is made from it. */              \
+        const Py_ssize_t tile = (TILE_BYTES / n_modes / 1024 + 1) * 1024 / size;                   \
+        for (Py_ssize_t first = task->start; first < task->stop; first += tile)                    \
+            for (Py_ssize_t row = 0, rows; row < task->n_rows; row += rows) {                      \
+                /* Rows go together only if their cache lines start at the same column. */         \
+                rows = row_bytes % LINE_BYTES == 0 && row + ROWS <= task->n_rows ? ROWS : 1;       \
+                char *out = task->out + row * row_bytes;                                           \
+                const REAL *weights = (const REAL *)task->coefficients + row * n_modes;            \
                 /* Each row's tiles are shifted onto its own lines, so only its ends are ragged. */ \
-                Py_ssize_t shift = (-(uintptr_t)(out + first * size) % LINE_BYTES) / size;     \
-                Py_ssize_t from = first == task->start ? first : first + shift;                \
-                Py_ssize_t to = Py_MIN(first + shift + tile, task->stop);                      \
-                SUM_SCALARS(REAL, Py_MIN(first + shift, to))                                   \
-                if (rows == ROWS) SUM_ROWS(REAL, BYTES, WIDTH, STREAM, ROWS)                   \
-                else SUM_ROWS(REAL, BYTES, WIDTH, STREAM, 1)                                   \
-                SUM_SCALARS(REAL, to)                                                          \
-            }                                                                                  \
+                Py_ssize_t shift = (-(uintptr_t)(out + first * size) % LINE_BYTES) / size;         \
+                Py_ssize_t from = first == task->start ? first : first + shift;                    \
+                Py_ssize_t to = Py_MIN(first + shift + tile, task->stop);                          \
+                SUM_SCALARS(REAL, ADD, Py_MIN(first + shift, to))                                  \
+                if (rows == ROWS) SUM_ROWS(REAL, BYTES, WIDTH, ADD, STREAM, ROWS)                  \
+                else SUM_ROWS(REAL, BYTES, WIDTH, ADD, STREAM, 1)                                  \
+                SUM_SCALARS(REAL, ADD, to)                                                         \
+            }                                                                                      \
     }
 
+#define MULTIPLY_ADD(a, b, c) ((a) * (b) + (c))
 #define STORE(target, sum) (*(vector *)(target) = (sum))
-DEFINE_KERNEL(portable_float, , float, 16, 2, STORE)
-DEFINE_KERNEL(portable_double, , double, 16, 2, STORE)
+DEFINE_KERNEL(portable_float, , float, 16, 2, MULTIPLY_ADD, STORE)
+DEFINE_KERNEL(portable_double, , double, 16, 2, MULTIPLY_ADD, STORE)
 
 #if defined(__x86_64__)
 #include <immintrin.h>
 #define STREAM_256(target, sum) _mm256_stream_si256((void *)(target), (__m256i)(sum))
 #define STREAM_512(target, sum) _mm512_stream_si512((void *)(target), (__m512i)(sum))
-DEFINE_KERNEL(avx2_float, __attribute__((target("avx2,fma"))), float, 32, 2, STREAM_256)
-DEFINE_KERNEL(avx2_double, __attribute__((target("avx2,fma"))), double, 32, 2, STREAM_256)
-DEFINE_KERNEL(avx512_float, __attribute__((target("avx512f,fma"))), float, 64, 4, STREAM_512)
-DEFINE_KERNEL(avx512_double, __attribute__((target("avx512f,fma"))), double, 64, 4, STREAM_512)
+#define AVX2 __attribute__((target("avx2,fma")))
+#define AVX512 __attribute__((target("avx512f")))
+DEFINE_KERNEL(avx2_float, AVX2, float, 32, 2, _mm256_fmadd_ps, STREAM_256)
+DEFINE_KERNEL(avx2_double, AVX2, double, 32, 2, _mm256_fmadd_pd, STREAM_256)
+DEFINE_KERNEL(avx512_float, AVX512, float, 64, 4, _mm512_fmadd_ps, STREAM_512)
+DEFINE_KERNEL(avx512_double, AVX512, double, 64, 4, _mm512_fmadd_pd, STREAM_512)
 #endif
 
 static void (*const kernels[][2])(const Task *) = {

@@ -21,7 +21,10 @@ def creating(path: Path | str) -> Iterator[h5py.File]:
     with (
         atomic_path(path) as partial,
         partial.open("w+b") as raw,
-        h5py.File(raw, "w", libver=("v110", "v110")) as file,
+        # Aligned, or a mapped array would miss the fast mixing kernel.
+        h5py.File(
+            raw, "w", libver=("v110", "v110"), alignment_threshold=1, alignment_interval=64
+        ) as file,
     ):
         yield file
 

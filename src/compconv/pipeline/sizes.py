@@ -1,0 +1,158 @@
+"""Estimates of a run's memory, time and disk space."""
+
+import math
+import shutil
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+from compconv.config import Run
+from compconv.errors import InputError
+from compconv.pipeline.inputs import describe_sky, precision_of
+from compconv.pipeline.selection import batch_size
+from compconv.validation.verdict import size_text
+
+# Python, numpy, h5py and ducc0 before any data; and with matplotlib.
+IDLE_MB, DRAWING_MB = 110, 200
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """In MB, but for the counts."""
+
+    output: float = 0
+    # The prepared data, and the same in double precision.
+    data: float = 0
+    precise_data: float = 0
+    # What one convolution holds beside the data and its output.
+    workspace: float = 0
+    kernels: float = 0
+    n_kernels: int = 1
+    n_modes: int = 8
+    # Detectors that get a file, and how many of them one job writes.
+    n_files: int = 0
+    batch: int = 1
+    convolution_seconds: float = 0
+
+
+def data_sizes(run: Run) -> dict[str, float]:
+    """From the config and the data file's headers."""
+    with warnings.catch_warnings(action="ignore"):
+        sky = describe_sky(run)
+    item_mb = 4e-6 if precision_of(run.data, sky) == "float32" else 8e-6
+    components = 3 if sky.has_polarisation and run.data.polarisation is not False else 1
+    if sky.grid_shape:
+        pixels = values = components * math.prod(sky.grid_shape)
+        workspace, seconds = 36e-6 * pixels, 3e-8 * pixels
+    elif run.scan:
+        lmax = run.data.lmax or sky.lmax or 3 * (sky.nside or 1)
+        # A mode is two planes, worked out in double precision beside two of ducc0's own.
+        pixels, values = 2 * 2 * int(1.7 * lmax) ** 2, components * (lmax + 1) ** 2
+        workspace, seconds = 24e-6 * pixels, components * 4e-10 * lmax**3
+    else:
+        nside = run.data.nside or sky.nside or 1
+        lmax = run.data.lmax or sky.lmax or 3 * (sky.nside or 1)
+        pixels, values = components * 12 * nside**2, components * (lmax + 1) ** 2
+        workspace = item_mb * (values + components * 8 * nside * lmax)
+        seconds = components * (2e-10 * nside * lmax**2 + 1e-8 * pixels)
+    return {
+        "output": item_mb * pixels,
+        "data": item_mb * values,
+        "precise_data": 8e-6 * values,
+        "workspace": workspace,
+        "convolution_seconds": seconds,
+    }
+
+
+def memory_mb(rule: str, sizes: Sizes, run: Run | None) -> float:
+    """Fitted to measured peaks, which each job's log reports."""
+    held_kernels = (sizes.kernels if sizes.kernels < 537 else 0) + sizes.n_kernels * 4e-4
+    basis = held_kernels + 60 + sizes.n_kernels * 4e-3
+    modes = sizes.n_modes * sizes.output
+    convolution = sizes.data + sizes.workspace + sizes.output
+    precise = sizes.precise_data / (sizes.data or 1)
+    from_file = run is not None and run.data.path is not None
+    buffer = min(sizes.batch * sizes.output, max(268, sizes.output))
+    beyond_idle = {
+        "ingest_kernels": 40 + held_kernels * (2 if run and run.kernels.files else 1),
+        "prepare_data": convolution + 3 * sizes.output if from_file else 2.5 * sizes.precise_data,
+        "decompose": basis + sizes.data,
+        "select_modes": basis + 2 * sizes.data,
+        "convolve_mode": convolution,
+        "reconstruct_detector": modes + sizes.output,
+        "coadd": modes + sizes.output,
+        "reconstruct_batch": modes + buffer,
+        "reconstruct_bundle": modes + buffer,
+        "check_detector": 60 + held_kernels + modes + precise * (convolution + sizes.output),
+        "search_outputs": modes + 6 * sizes.output,
+        "blur_image": convolution + 3 * sizes.output,
+        "summarise": sizes.n_kernels * 1e-3,
+    }
+    is_figure = rule.startswith(("plot_", "paper_figure"))
+    return (DRAWING_MB if is_figure else IDLE_MB) + beyond_idle.get(rule, 0)
+
+
+def core_seconds(rule: str, sizes: Sizes) -> float:
+    writing = sizes.output / 100
+    return {
+        "ingest_kernels": sizes.kernels / 30 + sizes.n_kernels * 5e-3,
+        "prepare_data": 8 * sizes.convolution_seconds,
+        "decompose": sizes.kernels / 5,
+        "select_modes": sizes.kernels / 5,
+        "convolve_mode": sizes.convolution_seconds + writing,
+        "reconstruct_detector": writing * (1 + sizes.n_modes / 10),
+        "coadd": writing * (1 + sizes.n_modes / 10),
+        "reconstruct_batch": sizes.batch
+        * (writing + sizes.convolution_seconds * (not sizes.n_modes)),
+        "reconstruct_bundle": sizes.batch
+        * (writing + sizes.convolution_seconds * (not sizes.n_modes)),
+        "check_detector": 10 * sizes.convolution_seconds + 2 * writing,
+        "search_outputs": sizes.n_kernels * sizes.output / 1000,
+        "blur_image": 2 * sizes.n_modes * sizes.convolution_seconds,
+    }.get(rule, 0)
+
+
+def sizes_of(
+    run: Run, data: dict[str, float], kernel_mb: float, n_kernels: int, n_modes: int
+) -> Sizes:
+    wanted = run.reconstruct.detectors
+    counts = {"all": n_kernels, "worst": min(n_kernels, run.validation.brute_force), "none": 0}
+    n_files = counts[wanted] if isinstance(wanted, str) else len(wanted)
+    batch = max(1, min(n_files, batch_size(run, n_files)))
+    return Sizes(
+        **data,
+        kernels=kernel_mb,
+        n_kernels=n_kernels,
+        n_modes=n_modes,
+        n_files=n_files,
+        batch=batch,
+    )
+
+
+def disk_mb(sizes: Sizes, run: Run) -> float:
+    one_file, difference = sizes.output, sizes.output * sizes.precise_data / (2 * sizes.data or 1)
+    if run.scan:
+        one_file, difference = 4e-6 * run.scan.samples if run.scan.model else 0, 0
+    maps = sizes.n_modes * sizes.output + (sizes.n_files + len(run.coadd)) * one_file
+    checks = min(run.validation.brute_force, sizes.n_kernels) * (difference + 1.5)
+    return sizes.kernels + sizes.data + maps + checks
+
+
+def check_room(needed_mb: float, folders: list[Path]) -> None:
+    """Files that are in `folders` already count as room, since they are kept or replaced."""
+    free = shutil.disk_usage(
+        next(path for path in (*folders[:1], Path("results"), Path()) if path.exists())
+    ).free
+    if needed_mb * 1e6 > free:
+        free += sum(
+            file.stat().st_size
+            for folder in folders
+            for file in folder.rglob("*")
+            if file.is_file()
+        )
+    if needed_mb * 1e6 > free:
+        raise InputError(
+            f"the results need about {size_text(needed_mb * 1e6)}, and the disk has room for "
+            f"{size_text(free)}. Write fewer detectors (`reconstruct: {{detectors: worst}}`; the "
+            "store holds them all), or work on a larger disk."
+        )
