@@ -24,3 +24,4 @@ dependencies:
       - threadpoolctl==3.8.0
       - tqdm==4.70.2
       - xxhash==4.1.0
+      - pywavelets==1.9.0

@@ -1,6 +1,7 @@
 """Decompose, convolve, check: the steps that both Python users and the pipeline take."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from compconv.arrays import Array, with_precision
@@ -147,6 +148,8 @@ def empty_result(data: Domain, basis: Basis) -> Result:
     """A result that knows its errors, before any mode is convolved."""
     data.check_tolerance(basis.tolerance)
     layout = data.output_layout(basis.layout)
+    if unit := basis.kernels and basis.kernels.output_unit:
+        layout = replace(layout, facts=layout.facts | {"unit": unit})
     return result_type(layout.domain)(basis, layout, [], data)
 
 

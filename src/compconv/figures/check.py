@@ -53,7 +53,10 @@ def _spectra(axes: Axes, found: Mapping[str, Any], unit: str) -> None:
             found[f"{kind}_{label}"][shown] * scale for kind in (source, "difference")
         )
         # Where there is no signal, the difference is rounding alone.
-        signal, difference = (np.where(signal > 0, curve, np.nan) for curve in (signal, difference))
+        signal, difference = (
+            np.where(signal > 1e-20 * signal.max(initial=0), curve, np.nan)
+            for curve in (signal, difference)
+        )
         several = len(labels) > 1
         axes.plot(
             axis,
@@ -73,6 +76,7 @@ def _spectra(axes: Axes, found: Mapping[str, Any], unit: str) -> None:
         xlabel=r"multipole $\ell$" if on_sky else "frequency [cycles / pixel]",
         ylabel=rf"$\ell(\ell+1)\,C_\ell/2\pi$ [{unit}$^2$]" if on_sky else f"power [{unit}$^2$]",
     )
+    axes.xaxis.set_minor_formatter("")
     axes.legend(
         loc="lower center", bbox_to_anchor=(0.45, 1), ncols=4, columnspacing=0.7, handlelength=1.4,
         handletextpad=0.4,

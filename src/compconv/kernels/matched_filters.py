@@ -50,6 +50,7 @@ def matched_filter_kernels(model: MatchedFilterModel, sampling: Sampling) -> Ker
     filters /= np.sqrt((filters * targets) @ (2 * ell + 1) / (4 * math.pi))[:, None]
     kernels = SphereKernels(filters, [f"radius{radius:.7g}" for radius in model.radii_arcmin])
     kernels.parameters = {"radius_arcmin": model.radii_arcmin}
+    kernels.output_unit = "signal/noise"
     return kernels
 
 

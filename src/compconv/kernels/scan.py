@@ -163,5 +163,6 @@ class ScanKernels(Kernels):
         return np.sqrt(power) * self._window_factor()
 
     def view(self, rows: Array) -> View:
-        teb = from_spins(rows, self.lmax)
+        # A polarised beam has as much power in E and B as in T: show the mean of the two.
+        teb = from_spins(rows, self.lmax) / math.sqrt(2 if self.serves_polarisation else 1)
         return View(self.envelopes(teb), np.arange(self.lmax + 1), r"multipole $\ell$")

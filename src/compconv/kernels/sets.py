@@ -85,6 +85,8 @@ class Kernels:
         self.normalisation = "as given"
         # What sets each kernel apart, such as its scale or radius, by name.
         self.parameters: dict[str, list[float]] = {}
+        # Where the outputs do not have the data's unit.
+        self.output_unit: str | None = None
         # Relative white-noise amplitudes, where a focal-plane table has them.
         self.noise_levels: Array | None = None
         if not isinstance(values, LazyRows):

@@ -65,7 +65,7 @@ def check_detector(job: Job) -> None:
     }
     labels = {
         "name": name,
-        "unit": data.layout.facts.get("unit") or "",
+        "unit": result.layout.facts.get("unit") or "",
         "extent": found.reference_preview.extent,
         "axis_unit": found.reference_preview.axis_unit,
         "measured": max(found.measured_errors),

@@ -1,6 +1,5 @@
 """What Snakemake's own process does around the jobs: load the config, and say how it went."""
 
-import json
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -66,7 +65,7 @@ def _report_texts(plan: Plan, config: dict[str, Any]) -> dict[str, str]:
     return {
         "Summary": summaries or "No run has finished.",
         "Config": yaml.safe_dump(
-            json.loads(json.dumps(config)), sort_keys=False, allow_unicode=True
+            config, sort_keys=False, allow_unicode=True, default_flow_style=None
         ),
         "Versions": yaml.safe_dump(versions, sort_keys=False),
     }

@@ -22,6 +22,7 @@ def write_kernels(path: str, kernels: Kernels, remarks: dict[str, Any], notes: A
         hdf5.put_json(file, "names", kernels.names)
         own: dict[str, Any] = {"domain": kernels.domain, "settings": kernels.settings}
         own |= {"normalisation": kernels.normalisation, "parameters": kernels.parameters}
+        own["output_unit"] = kernels.output_unit
         hdf5.put_json(file, "remarks", own | remarks | {"notes": notes()})
 
 
@@ -41,7 +42,7 @@ def read_kernel_file(path: str) -> Kernels:
             **remarks["settings"],
         )
         kernels.noise_levels = hdf5.get(file, "noise_levels")
-    kernels.parameters = remarks["parameters"]
+    kernels.parameters, kernels.output_unit = remarks["parameters"], remarks["output_unit"]
     return kernels
 
 
