@@ -25,3 +25,4 @@ dependencies:
       - tqdm==4.70.2
       - xxhash==4.1.0
       - pywavelets==1.9.0
+      - setuptools==84.2.1

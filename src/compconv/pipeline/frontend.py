@@ -1,6 +1,7 @@
 """What Snakemake's own process does around the jobs: load the config, and say how it went."""
 
 import sys
+import textwrap
 import time
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
@@ -16,6 +17,7 @@ from compconv.pipeline.job import ERROR_MARK
 from compconv.pipeline.locks import clear_stale_locks
 from compconv.pipeline.plan import Plan, stop
 
+_REPORT_COLUMNS = 62
 _STARTED = time.time()
 _REPORTED_PACKAGES = ("snakemake", "numpy", "scipy", "ducc0", "astropy", "h5py", "matplotlib")
 
@@ -61,11 +63,19 @@ def _summaries(plan: Plan) -> list[Path]:
 def _report_texts(plan: Plan, config: dict[str, Any]) -> dict[str, str]:
     versions = {"compconv": __version__, "python": sys.version.split()[0]}
     versions |= {package: version(package) for package in _REPORTED_PACKAGES}
-    summaries = "\n".join(path.read_text(encoding="utf-8") for path in _summaries(plan))
+    summaries = "\n".join(
+        textwrap.fill(line, _REPORT_COLUMNS, subsequent_indent=15 * " ")
+        for path in _summaries(plan)
+        for line in path.read_text(encoding="utf-8").split("\n")
+    )
     return {
         "Summary": summaries or "No run has finished.",
         "Config": yaml.safe_dump(
-            config, sort_keys=False, allow_unicode=True, default_flow_style=None
+            config,
+            sort_keys=False,
+            allow_unicode=True,
+            default_flow_style=None,
+            width=_REPORT_COLUMNS,
         ),
         "Versions": yaml.safe_dump(versions, sort_keys=False),
     }

@@ -1,0 +1,103 @@
+"""The manual, the pins and the package."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+import yaml
+from helpers import ROOT, compconv
+
+from compconv import progress
+from compconv.config import load_config
+from compconv.config.reference import config_reference
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"```(\w+)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "python" in dict(blocks(p))], ids=lambda p: p.stem
+)
+def test_examples_run(page, folder):
+    """Each Python example asserts its own result. The tutorial's other blocks run too."""
+    assert any("assert " in code for _, code in blocks(page))
+    for language, code in blocks(page):
+        if language == "python":
+            exec(code, {})
+        elif page.stem == "tutorial" and language == "yaml":
+            Path("config.yaml").write_text(code)
+        elif page.stem == "tutorial":
+            for command in code.splitlines():
+                compconv(*shlex.split(command)[1:])
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(
+            r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
+        ):
+            linked = page.parent / (target or page.name)
+            assert linked.exists(), f"{page.name}: {target}"
+            if anchor:
+                headings = re.findall(r"(?m)^#+ (.*)", linked.read_text(encoding="utf-8"))
+                assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_config_reference_is_current():
+    assert (ROOT / "docs/config.md").read_text(encoding="utf-8") == config_reference()
+
+
+def test_conda_environment_follows_the_pins():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    needed = [*project["dependencies"], *project["optional-dependencies"]["test"]]
+    names = {re.match(r"[\w-]+", requirement)[0] for requirement in needed}
+    pins = (ROOT / "constraints.txt").read_text().lower().split()
+    listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"][-1]["pip"]
+    assert sorted(listed) == sorted(pin for pin in pins if pin.partition("==")[0] in names)
+    assert len(listed) == len(names)
+
+
+def test_init_writes_a_valid_config_once(folder):
+    compconv("init")
+    assert list(load_config(["config.yaml"]).runs) == ["mybeams"]
+    assert "exists already" in compconv("init", succeeds=False)
+
+
+def test_a_wheel_built_without_a_compiler_runs_the_workflow(tmp_path, folder):
+    source, site = tmp_path / "source", tmp_path / "site packages"
+    left_out = shutil.ignore_patterns(".*", "results", "tests", "build", "*.so", "*.egg-info")
+    shutil.copytree(ROOT, source, ignore=left_out)
+    offline = ["--no-deps", "--no-build-isolation", "--no-index", "--quiet"]
+    install = [sys.executable, "-m", "pip", "install", *offline, "--target", site, source]
+    subprocess.run(install, check=True, env=os.environ | {"CC": "false"})
+    shutil.rmtree(source)
+    printed = compconv("run", "--dry-run", PYTHONPATH=str(site))
+    assert all(text in printed for text in (str(site), "results/planck217", "results/keck"))
+    compconv("init")
+    compconv("run", "--cores", "2", "results/mybeams/detectors/rx0-000.fits", PYTHONPATH=str(site))
+    assert "BLAS" in compconv("info", "results/mybeams/store", PYTHONPATH=str(site))
+
+
+def test_paper_at_a_lower_resolution(folder):
+    Path("config.yaml").write_text("paper: {planck_nside: 256}")
+    printed = compconv("run", "--cores", "2", "paper")
+    assert printed.count("| yes |") == 13
+    assert "stand-in" in printed
+    assert len(list(Path("results/paper").glob("figure[1-7].p[dn][fg]"))) == 14
+
+
+@pytest.mark.parametrize("at_terminal", [False, True])
+def test_progress_shows_at_a_terminal_only(at_terminal, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: at_terminal)
+    assert list(progress.progress(range(3), "working")) == [0, 1, 2]
+    assert ("working" in capsys.readouterr().err) == at_terminal
