@@ -1,10 +1,13 @@
 """What a user waits for: the whole Snakemake process, against a plain healpy script."""
 
 import json
+import re
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
+
+import numpy as np
 
 from benchmarks import peers, timing
 
@@ -29,6 +32,13 @@ def workflow_seconds(folder: str, run: dict, *options: str) -> float:
     )
 
 
+def memory_use(folder: str) -> tuple[float, str]:
+    """The largest job's peak in GB, and the range of declared over measured memory."""
+    logs = "".join(log.read_text() for log in Path(folder, "results/r/logs").iterdir())
+    peaks, asked = np.array(re.findall(r"peak memory (\d+) MB of (\d+)", logs), float).T
+    return peaks.max() / 1e3, f"declared {min(asked / peaks):.1f} to {max(asked / peaks):.1f} times"
+
+
 def compare(case: str, count: int, detectors: str, target: float | None) -> None:
     data = {"simulate": {}, "nside": peers.NSIDE, "lmax": peers.LMAX}
     run = {
@@ -39,6 +49,8 @@ def compare(case: str, count: int, detectors: str, target: float | None) -> None
     script = [sys.executable, "-c", HEALPY_SCRIPT.format(lmax=peers.LMAX, nside=peers.NSIDE)]
     with tempfile.TemporaryDirectory() as folder:
         ours_s = workflow_seconds(folder, run)
+        peak_gb, declared = memory_use(folder)
+        timing.print_row(f"{case}, largest job", "", f"{peak_gb:.2f} GB", "", declared, "0.5 to 2")
         start_s, sample_s = (
             timing.seconds(
                 lambda n=n: subprocess.run(

@@ -1,6 +1,5 @@
 """10,000 and 100,000 kernels, through the stages whose work grows with them. Takes 10 minutes."""
 
-import re
 import tempfile
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import numpy as np
 
 import compconv as cc
 from benchmarks import timing
-from benchmarks.pipeline import workflow_seconds
+from benchmarks.pipeline import memory_use, workflow_seconds
 
 SETS = {
     "windows to lmax 4000": {"data": {"simulate": {}, "nside": 16, "lmax": 4000}},
@@ -22,8 +21,7 @@ for label, sections in SETS.items():
         run = {"kernels": {"model": "keck", "count": count, "stamp_pixels": 65}} | sections
         with tempfile.TemporaryDirectory() as folder:
             taken_s = workflow_seconds(folder, run, "results/r/store/basis.h5")
-            logs = "".join(log.read_text() for log in Path(folder, "results/r/logs").iterdir())
-            peak_gb = max(map(int, re.findall(r"peak memory (\d+) MB", logs))) / 1e3
+            peak_gb, _ = memory_use(folder)
             goal = "under 4 GB" + " MISSED" * (peak_gb >= 4)
             timing.print_row(
                 f"{count:,} {label}", "", f"{taken_s:.0f} s, {peak_gb:.2f} GB", "", "", goal

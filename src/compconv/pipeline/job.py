@@ -74,7 +74,10 @@ def run_job(stage: Callable[[Job], None], snakemake: Any) -> None:
         raise
     finally:
         seconds = time.perf_counter() - started
-        lines.append(f"{stage.__name__}: {seconds:.2f} s, peak memory {peak_memory_mb():.0f} MB")
+        memory = (
+            f"peak memory {peak_memory_mb():.0f} MB of {snakemake.resources.get('mem_mb')} asked"
+        )
+        lines.append(f"{stage.__name__}: {seconds:.2f} s, {memory}")
         _write_log(Path(snakemake.log[0]), "\n".join(lines))
 
 

@@ -159,7 +159,15 @@ class Plan:
 
     @_stops_on_bad_input
     def store_for_detector(self, wildcards: Any) -> list[str]:
-        self._selection(wildcards.run).position_of(wildcards.stem)
+        selection = self._selection(wildcards.run)
+        selection.position_of(wildcards.stem)
+        if (
+            f".{getattr(wildcards, 'suffix', selection.output_suffix[1:])}"
+            != selection.output_suffix
+        ):
+            raise InputError(
+                f"the outputs of run {wildcards.run} end in {selection.output_suffix}."
+            )
         return self.store(wildcards)
 
     def _checked_stems(self, run: str) -> list[str]:

@@ -13,7 +13,7 @@ from compconv.pipeline.selection import batch_size
 from compconv.validation.verdict import size_text
 
 # Python, numpy, h5py and ducc0 before any data; and with matplotlib.
-IDLE_MB, DRAWING_MB = 110, 200
+IDLE_MB, DRAWING_MB = 85, 160
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,8 @@ class Sizes:
     precise_data: float = 0
     # What one convolution holds beside the data and its output.
     workspace: float = 0
+    # What drawing a grid or measuring its power holds.
+    fft_space: float = 0
     kernels: float = 0
     n_kernels: int = 1
     n_modes: int = 8
@@ -60,6 +62,7 @@ def data_sizes(run: Run) -> dict[str, float]:
         "data": item_mb * values,
         "precise_data": 8e-6 * values,
         "workspace": workspace,
+        "fft_space": workspace if sky.grid_shape else 0,
         "convolution_seconds": seconds,
     }
 
@@ -67,17 +70,21 @@ def data_sizes(run: Run) -> dict[str, float]:
 def memory_mb(rule: str, sizes: Sizes, run: Run | None) -> float:
     """Fitted to measured peaks, which each job's log reports."""
     held_kernels = (sizes.kernels if sizes.kernels < 537 else 0) + sizes.n_kernels * 4e-4
-    basis = held_kernels + 60 + sizes.n_kernels * 4e-3
+    # Blocks, modes and coefficients. Stamps that the data weights take FFTs, and more modes.
+    basis = held_kernels + min(100, 10 + 2 * sizes.kernels) + sizes.n_kernels * 2.5e-3
+    signal = sizes.data + sizes.fft_space if run and run.basis.weighs_by_data else 0
     modes = sizes.n_modes * sizes.output
     convolution = sizes.data + sizes.workspace + sizes.output
     precise = sizes.precise_data / (sizes.data or 1)
     from_file = run is not None and run.data.path is not None
     buffer = min(sizes.batch * sizes.output, max(268, sizes.output))
     beyond_idle = {
-        "ingest_kernels": 40 + held_kernels * (2 if run and run.kernels.files else 1),
-        "prepare_data": convolution + 3 * sizes.output if from_file else 2.5 * sizes.precise_data,
-        "decompose": basis + sizes.data,
-        "select_modes": basis + 2 * sizes.data,
+        "ingest_kernels": 30 + held_kernels * (2 if run and run.kernels.files else 1),
+        "prepare_data": convolution + 3 * sizes.output
+        if from_file
+        else 2 * sizes.precise_data + 2 * sizes.fft_space,
+        "decompose": basis + signal,
+        "select_modes": basis + sizes.data + sizes.fft_space,
         "convolve_mode": convolution,
         "reconstruct_detector": modes + sizes.output,
         "coadd": modes + sizes.output,
