@@ -42,10 +42,4 @@ times = timing.medians(
 case, timed = f"flat, {len(stamps)} patches from {result.n_modes} modes", (SAMPLE, len(stamps))
 timing.print_speedup(case, "fftconvolve", times["ours"], times["scipy"], 45, timed)
 timing.print_speedup(case, "cached-sky FFT loop", times["ours"], times["cached"], 12, timed)
-block = range(len(buffer))
-times = timing.medians(
-    {"ours": lambda: result.read(block, out=buffer), "fill": lambda: buffer.fill(1.5)}, 15
-)
-timing.print_overhead(
-    "decompressing one patch", "ndarray.fill", *(t / len(block) for t in times.values()), 2
-)
+timing.compare_with_fill("decompressing one patch", result, buffer, 2)

@@ -39,10 +39,4 @@ times = timing.medians(
 case, timed = f"sphere, {len(windows)} maps from {result.n_modes} modes", (SAMPLE, len(windows))
 timing.print_speedup(case, "healpy loop", times["ours"], times["healpy"], 200, timed)
 timing.print_speedup(case, "ducc0 float32 loop", times["ours"], times["ducc0"], 90, timed)
-block = range(len(buffer))
-times = timing.medians(
-    {"ours": lambda: result.read(block, out=buffer), "fill": lambda: buffer.fill(1.5)}, 15
-)
-timing.print_overhead(
-    "decompressing one map", "ndarray.fill", *(t / len(block) for t in times.values()), 1.5
-)
+timing.compare_with_fill("decompressing one map", result, buffer, 1.5)

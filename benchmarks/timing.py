@@ -61,6 +61,13 @@ def print_overhead(case: str, peer: str, ours_s: float, peer_s: float, most: flo
     )
 
 
+def compare_with_fill(case: str, result, buffer: np.ndarray, most: float) -> None:
+    block = range(len(buffer))
+    sides = {"ours": lambda: result.read(block, out=buffer), "fill": lambda: buffer.fill(1.5)}
+    ours_s, fill_s = (time_s / len(block) for time_s in medians(sides, 15).values())
+    print_overhead(case, "ndarray.fill", ours_s, fill_s, most)
+
+
 def print_memory(case: str, limit_gb: float) -> None:
     """The peak so far: call it before any peer has run."""
     from compconv.pipeline.job import peak_memory_mb

@@ -156,12 +156,16 @@ def mutations(text, seed, count):
         yield "".join(changed)
 
 
+GRASP_CUTS = "".join(
+    f"Field data in cuts\n-3 1 7 {phi} 3 1 2\n" + "1 0 0.1 0\n" * 7 for phi in (0, 60, 120)
+)
 READERS = {
     PLANE: lambda path: cc.read_kernels(path, lmax=20).values,
     WINDOW: lambda path: cc.read_kernels(path).values,
     "0 1 1\n1 0.9 0.8\n2 0.5 0.4\n": lambda path: cc.read_kernels(path).values,
     "r_deg B\n0 1\n1 0.6\n2 0.1\n3 0\n": lambda path: cc.read_kernels(path, lmax=20).values,
     "# D_l\n L TT EE\n2 1.5 0.1\n3 1.2 0.2\n": read_spectra,
+    GRASP_CUTS: lambda path: cc.read_kernels(path, lmax=8).values,
     CONFIG: lambda path: len(load_config([path]).runs),
 }
 

@@ -13,7 +13,7 @@ rule search_outputs:
         best_size="results/{run}/search/size.fits",
         preview="results/{run}/work/search.npz",
     params:
-        settings=plan.search_settings,
+        settings=settings.search,
     log:
         "results/{run}/logs/search_outputs.log",
     threads: needs.threads("search_outputs")
@@ -36,7 +36,7 @@ rule blur_image:
         image="results/{run}/blurred.fits",
         preview="results/{run}/work/blurred.npz",
     params:
-        settings=plan.field_settings,
+        settings=settings.field,
     log:
         "results/{run}/logs/blur_image.log",
     threads: needs.threads("blur_image")

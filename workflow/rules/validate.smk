@@ -14,7 +14,7 @@ rule check_detector:
         check="results/{run}/work/checks/{stem}.json",
         preview="results/{run}/work/checks/{stem}.npz",
     params:
-        settings=plan.check_settings,
+        settings=settings.check,
     log:
         "results/{run}/logs/check_detector_{stem}.log",
     threads: needs.threads("check_detector")
@@ -50,7 +50,7 @@ rule summarise:
             labels={"result": "table of errors"},
         ),
     params:
-        settings=plan.summary_settings,
+        settings=settings.summary,
     log:
         "results/{run}/logs/summarise.log",
     threads: needs.threads("summarise")

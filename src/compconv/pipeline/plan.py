@@ -1,4 +1,4 @@
-"""The workflow's logic: which files each rule needs and depends on. Methods take wildcards."""
+"""The workflow's logic: which files each rule needs. Methods take wildcards."""
 
 import os
 import re
@@ -14,7 +14,6 @@ from compconv.basis.selection import check_reachable
 from compconv.config import Config, Run
 from compconv.errors import InputError
 from compconv.formats.files import find_files
-from compconv.pipeline.fingerprints import files_version, fingerprint, text_version
 from compconv.pipeline.runs import KECK, PLANCK_OPTIMAL, PLANCK_SVD, all_runs, user_runs
 from compconv.pipeline.selection import MOST_SINGLE_JOBS, Selection, batches, coadd_files
 
@@ -32,9 +31,9 @@ def stop(message: object) -> NoReturn:
     os._exit(1)
 
 
-def _stops_on_bad_input(method: Method) -> Method:
+def stops_on_bad_input(method: Method) -> Method:
     @wraps(method)
-    def guarded(self: "Plan", wildcards: Any) -> Any:
+    def guarded(self: Any, wildcards: Any) -> Any:
         try:
             return method(self, wildcards)
         except InputError as error:
@@ -44,23 +43,23 @@ def _stops_on_bad_input(method: Method) -> Method:
 
 
 @cache
-def _files(*patterns: str) -> list[Path]:
+def found_files(*patterns: str) -> list[Path]:
     return find_files(patterns) if patterns else []
 
 
 def kernel_files(run: Run) -> list[Path]:
-    return _files(*run.kernels.files)
+    return found_files(*run.kernels.files)
 
 
-def _sky_files(run: Run) -> list[Path]:
+def sky_files(run: Run) -> list[Path]:
     spectrum = run.data.simulate and run.data.simulate.spectrum
-    return _files(
+    return found_files(
         *(run.data.path or []), *filter(None, [spectrum and spectrum.path, run.data.strain.psd])
     )
 
 
-def _scan_files(run: Run) -> list[Path]:
-    return _files(*run.scan.files) if run.scan else []
+def scan_files(run: Run) -> list[Path]:
+    return found_files(*run.scan.files) if run.scan else []
 
 
 def _tracked(paths: list[Path]) -> list[str]:
@@ -86,16 +85,16 @@ class Plan:
         for key in self.targets:
             run = self.runs[key].config
             try:
-                kernel_files(run), _sky_files(run), _files(*run.basis.files), _scan_files(run)
+                kernel_files(run), sky_files(run), found_files(*run.basis.files), scan_files(run)
                 precision = run.data.precision or ("float32" if run.data.simulate else "float64")
                 check_reachable(run.basis.tolerance, precision)
             except InputError as error:
                 raise InputError(f"run {key}: {error}") from None
 
-    def _run(self, wildcards: Any) -> Run:
+    def run_of(self, wildcards: Any) -> Run:
         return self.runs[wildcards.run].config
 
-    def _selection(self, run: str) -> Selection:
+    def selection_of(self, run: str) -> Selection:
         return Selection.load(self.selection_path(run))
 
     def kernel_file_sizes(self, run: str) -> tuple[int, int]:
@@ -107,9 +106,7 @@ class Plan:
                 self._kernel_sizes[run] = len(files), sum(path.stat().st_size for path in files)
         return self._kernel_sizes[run]
 
-    # Inputs
-
-    @_stops_on_bad_input
+    @stops_on_bad_input
     def everything(self, wildcards: Any) -> list[str]:
         if not self.targets:
             self.refuse(InputError("the config has no `runs`. `compconv init` writes an example."))
@@ -125,13 +122,13 @@ class Plan:
 
         return [of_run(key) for key in self.targets]
 
-    @_stops_on_bad_input
+    @stops_on_bad_input
     def kernel_sources(self, wildcards: Any) -> list[str]:
-        return _tracked(kernel_files(self._run(wildcards)))
+        return _tracked(kernel_files(self.run_of(wildcards)))
 
     def data_sources(self, wildcards: Any) -> dict[str, Any]:
-        data = self._run(wildcards).data
-        sources: dict[str, Any] = {"files": _tracked(_sky_files(self._run(wildcards)))}
+        data = self.run_of(wildcards).data
+        sources: dict[str, Any] = {"files": _tracked(sky_files(self.run_of(wildcards)))}
         # What the config leaves open of a file's band limit and components, the kernels settle.
         if data.path and (data.lmax is None or data.polarisation is None):
             sources["kernels"] = self.kernels(wildcards)
@@ -145,7 +142,7 @@ class Plan:
 
     def weight_sources(self, wildcards: Any) -> dict[str, Any]:
         run = self.runs[wildcards.run]
-        sources: dict[str, Any] = {"spectra": _tracked(_files(*run.config.basis.files))}
+        sources: dict[str, Any] = {"spectra": _tracked(found_files(*run.config.basis.files))}
         if run.config.basis.weighs_by_data:
             sources["signal"] = f"results/{run.first_sky}/work/data.h5"
         return sources
@@ -153,25 +150,21 @@ class Plan:
     def store(self, wildcards: Any) -> list[str]:
         folder, count = (
             f"results/{wildcards.run}/store",
-            self._selection(wildcards.run).n_mode_files,
+            self.selection_of(wildcards.run).n_mode_files,
         )
         return [f"{folder}/basis.h5", *(f"{folder}/modes/mode_{k}.h5" for k in range(count))]
 
-    @_stops_on_bad_input
+    @stops_on_bad_input
     def store_for_detector(self, wildcards: Any) -> list[str]:
-        selection = self._selection(wildcards.run)
+        selection = self.selection_of(wildcards.run)
         selection.position_of(wildcards.stem)
-        if (
-            f".{getattr(wildcards, 'suffix', selection.output_suffix[1:])}"
-            != selection.output_suffix
-        ):
-            raise InputError(
-                f"the outputs of run {wildcards.run} end in {selection.output_suffix}."
-            )
+        suffix = selection.output_suffix
+        if getattr(wildcards, "suffix", suffix[1:]) != suffix[1:]:
+            raise InputError(f"the outputs of run {wildcards.run} end in {suffix}.")
         return self.store(wildcards)
 
     def _checked_stems(self, run: str) -> list[str]:
-        selection = self._selection(run)
+        selection = self.selection_of(run)
         return [selection.stems[position] for position in selection.checked]
 
     def checks(self, wildcards: Any) -> list[str]:
@@ -190,9 +183,9 @@ class Plan:
             f"{folder}/validation/summary.txt",
         ]
 
-    @_stops_on_bad_input
+    @stops_on_bad_input
     def outputs(self, wildcards: Any) -> list[str]:
-        run, selection = self._run(wildcards), self._selection(wildcards.run)
+        run, selection = self.run_of(wildcards), self.selection_of(wildcards.run)
         self.check_room([wildcards.run], True)
         folder, suffix = f"results/{wildcards.run}", selection.output_suffix
         wanted = [f"{folder}/coadds/{stem}{suffix}" for stem in coadd_files(run)]
@@ -227,77 +220,12 @@ class Plan:
     def paper_evidence(self, wildcards: Any) -> dict[str, str]:
         files = {"optimal_overview": f"results/{PLANCK_OPTIMAL}/work/overview.npz"}
         for label, run in (("planck", PLANCK_SVD), ("keck", KECK)):
-            selection = self._selection(run)
+            selection = self.selection_of(run)
             worst = selection.stems[selection.worst_in_metric]
             files[f"{label}_overview"] = f"results/{run}/work/overview.npz"
             files[f"{label}_check"] = f"results/{run}/work/checks/{worst}.npz"
             files[f"{label}_summary"] = f"results/{run}/validation/summary.json"
         return files
-
-    # Fingerprints
-
-    @_stops_on_bad_input
-    def kernel_settings(self, wildcards: Any) -> str:
-        run = self._run(wildcards)
-        shaping = {
-            "path",
-            "nside",
-            "lmax",
-            "pixel_arcmin",
-            "polarisation",
-            "geometry",
-            "dataset",
-            "strain",
-        }
-        sampling = run.data.model_dump(include=shaping, exclude_defaults=True)
-        files = files_version([*kernel_files(run), *(_sky_files(run) if run.data.path else [])])
-        return fingerprint(
-            "kernels", kernels=run.kernels, data=sampling, files=files, scan=bool(run.scan)
-        )
-
-    def data_settings(self, wildcards: Any) -> str:
-        run = self._run(wildcards)
-        scan = {"accuracy": run.scan.accuracy} if run.scan else None
-        return fingerprint("data", data=run.data, scan=scan, files=files_version(_sky_files(run)))
-
-    def decomposition_settings(self, wildcards: Any) -> str:
-        basis = self._run(wildcards).basis
-        weights = basis.model_dump(include={"method", "signal", "noise"})
-        rank, files = max(basis.max_modes, basis.modes or 0), files_version(_files(*basis.files))
-        return fingerprint("decomposition", weights=weights, rank=rank, files=files)
-
-    def selection_settings(self, wildcards: Any) -> str:
-        run = self._run(wildcards)
-        return fingerprint("selection", basis=run.basis, checks=run.validation.brute_force)
-
-    def _pointings(self, wildcards: Any) -> dict[str, Any]:
-        run = self._run(wildcards)
-        return {"scan": run.scan, "files": files_version(_scan_files(run))} if run.scan else {}
-
-    def detector_settings(self, wildcards: Any) -> str:
-        return fingerprint("output", **self._pointings(wildcards))
-
-    def check_settings(self, wildcards: Any) -> str:
-        return fingerprint("validation", **self._pointings(wildcards))
-
-    def batch_settings(self, wildcards: Any) -> str:
-        every = batches(self._run(wildcards), self._selection(wildcards.run))
-        detectors = text_version(every[int(wildcards.batch) :][:1])
-        return fingerprint("output", detectors=detectors, **self._pointings(wildcards))
-
-    def coadd_settings(self, wildcards: Any) -> str:
-        run = self._run(wildcards)
-        weights = run.coadd.get(coadd_files(run).get(wildcards.stem, ""))
-        return fingerprint("output", weights=weights)
-
-    def search_settings(self, wildcards: Any) -> str:
-        return fingerprint("uses", search=self._run(wildcards).search)
-
-    def field_settings(self, wildcards: Any) -> str:
-        return fingerprint("uses", field=self._run(wildcards).field)
-
-    def summary_settings(self, wildcards: Any) -> str:
-        return fingerprint("validation", validation=self._run(wildcards).validation)
 
 
 def _receipt_lines(path: str) -> list[str]:
