@@ -16,7 +16,7 @@ from compconv.basis.weights import Group, SignalForm, Weights
 
 FIRST_COUNT = 16
 # Below this relative mean square, a group or a mode holds rounding noise.
-_NOISE = 1e-27
+_NOISE = 1e-25
 _IN_MEMORY_BYTES = 2**29
 
 
@@ -101,25 +101,26 @@ def _group_bases(rows: Rows, weights: Weights, scratch_files: ExitStack) -> list
     form, count = weights.form, rows.shape[0]
     assert form.groups is not None
     whole = np.empty((count, len(form.parts)))
-    signal, weighted = np.empty((2, len(form.groups), count))
+    signal = np.empty((len(form.groups), count))
     for where, block in flat_blocks(rows):
         squares = squared_magnitude(block)
         whole[where] = squares @ form.parts.T
         for index, group in enumerate(form.groups):
             signal[index, where] = squares[:, group.columns] @ form.parts[group.part, group.columns]
-            weighted[index, where] = squares[:, group.columns] @ weights.columns[group.columns]
     whole = references(whole)
-    matter = [i for i, g in enumerate(form.groups) if (signal[i] / whole[:, g.part]).max() > _NOISE]
-    groups = [form.groups[index] for index in matter]
+    groups = [
+        group
+        for group, share in zip(form.groups, signal, strict=True)
+        if (share / whole[:, group.part]).max() > _NOISE
+    ]
     bases = []
-    for index, group, own_rows in zip(
-        matter, groups, _split(rows, groups, scratch_files), strict=True
-    ):
+    for group, own_rows in zip(groups, _split(rows, groups, scratch_files), strict=True):
         own_form = SignalForm(form.parts[group.part, group.columns][None])
         columns = weights.columns[group.columns]
+        # The norms stay those of the whole kernels: scaled up, a weak order is rounding noise.
         own_weights = replace(
             weights, form=own_form, columns=columns, exact_columns=columns,
-            norms=np.sqrt(weighted[index]), own_shape=None,
+            own_shape=None,
         )  # fmt: skip
         bases.append(_GroupBasis(group, own_rows, own_weights, own_form, whole[:, group.part]))
     return bases

@@ -1,5 +1,6 @@
 """Kernels, modes and truncation errors, from a run's overview file."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -46,8 +47,14 @@ def _label_image(axes: Axes, overview: Overview) -> None:
     axes.set(xlabel=f"$x$ {overview['axis_label']}", ylabel=f"$y$ {overview['axis_label']}")
 
 
+def _distinct(names: Sequence[str]) -> list[str]:
+    """Long names without the start that they share, so that what differs is not cut."""
+    shared = len(os.path.commonprefix(list(names))) if max(map(len, names)) > 24 else 0
+    return [f"…{name[shared:]}" if shared > 3 and len(names) > 1 else name for name in names]
+
+
 def _curves(axes: Axes, overview: Overview, curves: Any, label: str) -> None:
-    for index, (name, curve) in enumerate(zip(overview["names"], curves, strict=True)):
+    for index, (name, curve) in enumerate(zip(_distinct(overview["names"]), curves, strict=True)):
         axes.plot(overview["axis"], curve, linestyle=_DASHES[index % 3], label=literal(name))
     axes.set(xlabel=overview["axis_label"], ylabel=label)
     axes.margins(x=0)

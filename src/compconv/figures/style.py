@@ -53,7 +53,7 @@ def literal(text: str, most: int = 24) -> str:
     """A user's text as it is: not read as mathematics, not hidden from a legend, not too long."""
     text = "".join(character if character.isprintable() else "?" for character in str(text))
     if len(text) > most:
-        text = f"{text[: most // 3]}…{text[-(most - most // 3 - 1) :]}"
+        text = f"{text[: most // 2]}…{text[-(most // 2 - 1) :]}"
     return (" " if text.startswith("_") else "") + text.replace("\\", "/").replace("$", r"\$")
 
 

@@ -121,7 +121,7 @@ def read_text(path: Path, encoding: str | None = None, most_bytes: int = MAX_TEX
                 f"{path} is not UTF-8, and is read as Windows-1252. If names look wrong, "
                 "save it as UTF-8 or set `encoding`."
             )
-    if _CONTROL_CHARACTERS.search(text, 0, 2**16):
+    if _CONTROL_CHARACTERS.search(text, 0, 2**12):
         raise file_error(path, "is not text, FITS, HDF5, .npy or .npz. Convert it to one of those.")
     if "\r" in text:
         text = re.sub("\r+\n?", "\n", text)

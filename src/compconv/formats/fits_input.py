@@ -1,9 +1,10 @@
 """Opening FITS files safely, and their tables as `Table`."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from compconv.limits import MAX_ARRAY_BYTES
 
 # Deflate cannot shrink anything by more than this.
 _BEST_GZIP_RATIO = 1032
+_SMALL_BYTES = 2**20
 
 
 @contextmanager
@@ -53,7 +55,7 @@ def _starts_extension(raw: Any, offset: int) -> bool:
 
 
 def is_table(hdu: Any) -> bool:
-    return not hdu.is_image and hasattr(hdu, "columns")
+    return not hdu.is_image and hdu.header.get("XTENSION") in ("TABLE", "BINTABLE")
 
 
 def image_shape(hdu: Any) -> tuple[int, ...]:
@@ -62,16 +64,35 @@ def image_shape(hdu: Any) -> tuple[int, ...]:
 
 def column_values(hdu: Any, index: int) -> Any:
     """One column as a flat array, whether it is laid out as rows or as vector cells."""
-    header = hdu.header
-    if header["XTENSION"] == "TABLE" and header[f"TFORM{index + 1}"][0] in "EF":
-        # astropy takes 10 ms over a Planck window, which adds up over thousands of files.
-        cells = np.ndarray.view(hdu.data, np.ndarray)[hdu.data.dtype.names[index]]
-        if f"TSCAL{index + 1}" not in header and b"." in cells[0]:
-            try:
-                return cells.astype(np.float64)
-            except ValueError:
-                pass
-    return np.asarray(hdu.data.field(index)).reshape(-1)
+    quick = _plain_floats(hdu, index) if hdu.size < _SMALL_BYTES else None
+    return np.asarray(hdu.data.field(index)).reshape(-1) if quick is None else quick
+
+
+def _plain_floats(hdu: Any, index: int) -> Any:
+    """Straight from the bytes of a table of unscaled floats. None for any other.
+
+    astropy takes 2 to 10 ms to set up a table, which adds up over thousands of beam files.
+    """
+    header, number, where = hdu.header, index + 1, hdu.fileinfo()
+    forms = [str(header[f"TFORM{n}"]).strip() for n in range(1, header["TFIELDS"] + 1)]
+    if f"TSCAL{number}" in header or f"TZERO{number}" in header:
+        return None
+    where["file"].seek(where["datLoc"])
+    raw = where["file"].read(hdu.size)
+    if header["XTENSION"] == "BINTABLE":
+        kinds = [{"E": ">f4", "D": ">f8"}.get(form.removeprefix("1")) for form in forms]
+        if None in kinds:
+            return None
+        row = np.dtype([(str(n), kind) for n, kind in enumerate(kinds)])
+        return np.frombuffer(raw, row, header["NAXIS2"])[str(index)]
+    if not (width := re.fullmatch(r"[EF](\d+)\.\d+", forms[index])):
+        return None
+    start = header[f"TBCOL{number}"] - 1
+    cells = np.ndarray(header["NAXIS2"], f"S{width[1]}", raw, start, (header["NAXIS1"],))
+    with suppress(ValueError):
+        # Without a point, a number has an implied one.
+        return cells.astype(np.float64) if b"." in cells[0] else None
+    return None
 
 
 def read_table(path: Path, hdu: Any) -> Table:

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +57,7 @@ class Table:
     # What the format itself settles, such as the definition of ellipticity.
     conventions: dict[str, str] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def keys(self) -> list[str]:
         """The labels in lower case, without units or punctuation."""
         return [split_label(label)[0] for label in self.labels or []]

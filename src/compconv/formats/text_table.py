@@ -3,12 +3,12 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 import numpy as np
 
-from compconv.errors import file_error
+from compconv.errors import InputError, file_error
 from compconv.formats.files import read_text
 from compconv.formats.numbers import parse_number
 from compconv.formats.table import MISSING_MARKS, Table, split_label
@@ -26,23 +26,12 @@ Line = tuple[int, str]
 
 def read_text_table(path: Path, *, known_keys: Collection[str], encoding: str | None) -> Table:
     """`known_keys` are column names that mark a line as the header, wherever it stands."""
-    lines = [
-        (number, line)
-        for number, line in enumerate(read_text(path, encoding).split("\n"), start=1)
-        if line.strip(_FILLER)
-    ]
-    plain = [line for line in lines if not line[1].lstrip(_FILLER).startswith(_COMMENT_MARKS)]
-    if not plain:
-        raise file_error(path, "has no rows of data. Write it again.")
-    delimiter = _delimiter([text for _, text in plain[-_SAMPLE_ROWS:]], known_keys)
-    header, first_line = _header(path, lines, plain, delimiter, known_keys)
-    body = [line for line in plain if line[0] >= first_line]
-    if not body:
-        raise file_error(path, "has a header but no rows of data. Write it again.")
-    remarks = "\n".join(text for number, text in lines[:200] if number < first_line)
+    texts = read_text(path, encoding).rstrip().split("\n")
+    if quick := _plain_numbers(path, texts, known_keys):
+        return quick
+    delimiter, header, remarks, body = _outline(path, enumerate(texts, start=1), known_keys)
     numbers = [number for number, _ in body]
-    has_names = header is not None and any(_key(label) in NAME_KEYS for label in header)
-    if not has_names and (fast := _all_numbers(body, delimiter, header)) is not None:
+    if (fast := _all_numbers([text for _, text in body], delimiter, header)) is not None:
         return Table(path, header, list(fast.T), numbers, remarks=remarks)
     rows = [_cells(text, delimiter) for _, text in body]
     width = len(header) if header else Counter(map(len, rows[-1000:])).most_common(1)[0][0]
@@ -61,6 +50,40 @@ def read_text_table(path: Path, *, known_keys: Collection[str], encoding: str | 
     kept = [i for i, column in enumerate(columns) if any(column) or (header and header[i])]
     labels = header and [header[index] for index in kept]
     return Table(path, labels, [columns[index] for index in kept], numbers, remarks=remarks)
+
+
+def _outline(
+    path: Path, numbered: Iterable[Line], known_keys: Collection[str]
+) -> tuple[str | None, list[str] | None, str, list[Line]]:
+    """The delimiter, the header, the remarks above the data, and the lines of data."""
+    lines = [line for line in numbered if line[1].strip(_FILLER)]
+    plain = [line for line in lines if not line[1].lstrip(_FILLER).startswith(_COMMENT_MARKS)]
+    if not plain:
+        raise file_error(path, "has no rows of data. Write it again.")
+    delimiter = _delimiter([text for _, text in plain[-_SAMPLE_ROWS:]], known_keys)
+    header, first_line = _header(path, lines, plain, delimiter, known_keys)
+    body = [line for line in plain if line[0] >= first_line]
+    if not body:
+        raise file_error(path, "has a header but no rows of data. Write it again.")
+    remarks = "\n".join(text for number, text in lines[:200] if number < first_line)
+    return delimiter, header, remarks, body
+
+
+def _plain_numbers(path: Path, texts: list[str], known_keys: Collection[str]) -> Table | None:
+    """A long table of nothing but numbers, outlined from its two ends. None for any other."""
+    head, tail = 100, 2 * _SAMPLE_ROWS
+    if len(texts) < head + tail:
+        return None
+    ends = [*enumerate(texts[:head], 1), *enumerate(texts[-tail:], len(texts) - tail + 1)]
+    try:
+        delimiter, header, remarks, body = _outline(path, ends, known_keys)
+    except InputError:
+        return None
+    numbers = range(body[0][0], len(texts) + 1)
+    values = _all_numbers(texts[numbers[0] - 1 :], delimiter, header)
+    if numbers[0] > head or values is None or len(values) != len(numbers):
+        return None
+    return Table(path, header, list(values.T), numbers, remarks=remarks)
 
 
 def _key(label: str) -> str:
@@ -180,11 +203,13 @@ def _is_data(cells: list[str], needed: int, width: int, known: Collection[str]) 
 
 
 def _all_numbers(
-    body: list[Line], delimiter: str | None, header: list[str] | None
+    texts: list[str], delimiter: str | None, header: list[str] | None
 ) -> np.ndarray | None:
-    """The quick way for the usual table of plain numbers. None sends it the careful way."""
+    """By numpy's quick parser. None sends the table the careful way."""
+    if any(_key(label) in NAME_KEYS for label in header or []):
+        return None
     try:
-        values = np.loadtxt([text for _, text in body], delimiter=delimiter, comments=None, ndmin=2)
+        values = np.loadtxt(texts, delimiter=delimiter, comments=None, ndmin=2)
     except ValueError:
         return None
     return values if header is None or len(header) == values.shape[1] else None
