@@ -87,6 +87,16 @@ def test_a_wheel_built_without_a_compiler_runs_the_workflow(tmp_path, folder):
     assert "BLAS" in compconv("info", "results/mybeams/store", PYTHONPATH=str(site))
 
 
+def test_python_installed_in_a_path_with_a_space(folder):
+    Path("my env").symlink_to(sys.prefix)
+    python = folder / "my env" / Path(sys.executable).relative_to(sys.prefix)
+    compconv("init")
+    subprocess.run(
+        [python, "-m", "compconv", "run", "-c1", "results/mybeams/work/kernels.h5"], check=True
+    )
+    assert Path("results/mybeams/work/kernels.h5").exists()
+
+
 def test_paper_at_a_lower_resolution(folder):
     Path("config.yaml").write_text("paper: {planck_nside: 256}")
     printed = compconv("run", "--cores", "2", "paper")

@@ -1,7 +1,7 @@
 """Kernels, modes and truncation errors, from a run's overview file."""
 
-import os
 from collections.abc import Mapping, Sequence
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -49,7 +49,8 @@ def _label_image(axes: Axes, overview: Overview) -> None:
 
 def _distinct(names: Sequence[str]) -> list[str]:
     """Long names without the start that they share, so that what differs is not cut."""
-    shared = len(os.path.commonprefix(list(names))) if max(map(len, names)) > 24 else 0
+    common = takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
+    shared = len(list(common)) if max(map(len, names)) > 24 else 0
     return [f"…{name[shared:]}" if shared > 3 and len(names) > 1 else name for name in names]
 
 

@@ -1,9 +1,11 @@
 """What Snakemake's own process does around the jobs: load the config, and say how it went."""
 
+import shlex
 import sys
 import textwrap
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,7 @@ import yaml
 from compconv import __version__
 from compconv.config import load_config
 from compconv.errors import InputError, tolerate_any_locale
+from compconv.pipeline.fingerprints import text_version
 from compconv.pipeline.job import ERROR_MARK
 from compconv.pipeline.locks import clear_stale_locks
 from compconv.pipeline.plan import Plan, stop
@@ -48,11 +51,25 @@ def start(
         stop(error)
     if is_main_process:
         clear_stale_locks()
+    _make_python_safe_for_the_shell()
     config.clear()
     config.update(checked.model_dump(mode="json", exclude_defaults=True))
     if any(word.startswith("--report") for word in sys.argv):
         config["report"] = _report_texts(plan, config)
     return plan
+
+
+def _make_python_safe_for_the_shell() -> None:
+    """Snakemake starts scripts by an unquoted sys.executable, which a space in its path breaks."""
+    python = Path(sys.executable)
+    if shlex.quote(sys.executable) == sys.executable or not python.is_relative_to(sys.prefix):
+        return
+    # The whole environment is linked: Python finds its packages from the path that it is called by.
+    link = Path(".snakemake", f"python_{text_version(sys.prefix)}")
+    link.parent.mkdir(exist_ok=True)
+    with suppress(FileExistsError):
+        link.symlink_to(sys.prefix)
+    sys.executable = str(link / python.relative_to(sys.prefix))
 
 
 def _summaries(plan: Plan) -> list[Path]:
