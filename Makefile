@@ -11,7 +11,7 @@ paper: .venv/installed  ## every figure and number of the paper
 	$(BIN)/snakemake --cores $(CORES) paper
 
 test: .venv/installed
-	$(BIN)/python -m pytest -n auto --maxprocesses 4
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 test-cluster: .venv/installed  ## needs root, and Debian's slurm-wlm, munge and iproute2
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[cluster]"

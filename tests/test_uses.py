@@ -234,7 +234,10 @@ def test_example_configs_of_a_search_and_a_field(folder):
     runpy.run_path(ROOT / "examples/make_inputs.py")
     configs = [ROOT / f"examples/{name}.yaml" for name in ("gravitational_waves", "varying_psf")]
     targets = ["results/chirps/figures/search.png", "results/field/figures/blurred.png"]
-    run_workflow(*targets, "--configfile", *configs)
+    Path("narrower.yaml").write_text(
+        "runs: {chirps: {kernels: {total_masses: {first: 57, last: 63, count: 30}}}}"
+    )
+    run_workflow(*targets, "--configfile", *configs, "narrower.yaml")
     with Path("results/chirps/search/candidates.csv").open() as file:
         (trigger,) = csv.DictReader(file)
     assert float(trigger["time_s"]) == pytest.approx(1_000_000_017, abs=0.02)

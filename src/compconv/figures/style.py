@@ -42,6 +42,9 @@ def drawing(
         if remark:
             figure.suptitle(f"Beams: {remark}", fontsize=7, style="italic", x=0.99, ha="right")
         yield figure
+        # Laid out once: each format would otherwise do it again, and that is most of the time.
+        figure.draw_without_rendering()
+        figure.set_layout_engine(None)
         for path in paths:
             kind = Path(path).suffix[1:]
             with atomic_path(path) as partial:
