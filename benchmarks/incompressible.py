@@ -44,4 +44,4 @@ windows, maps = (
     cc.SphereKernels(orthogonal(peers.LMAX + 1)),
     np.ones((4, 12 * peers.NSIDE**2), np.float32),
 )
-compare("sphere", windows, peers.sky_alm(), peers.ducc_smoother, maps, 1, nside=peers.NSIDE)
+compare("sphere", windows, peers.sky_alm(), peers.ducc_smoother, maps, 3, nside=peers.NSIDE)

@@ -36,7 +36,9 @@ def memory_use(folder: str) -> tuple[float, str]:
     """The largest job's peak in GB, and the range of declared over measured memory."""
     logs = "".join(log.read_text() for log in Path(folder, "results/r/logs").iterdir())
     peaks, asked = np.array(re.findall(r"peak memory (\d+) MB of (\d+)", logs), float).T
-    return peaks.max() / 1e3, f"declared {min(asked / peaks):.1f} to {max(asked / peaks):.1f} times"
+    return float(
+        peaks.max()
+    ) / 1e3, f"declared {min(asked / peaks):.1f} to {max(asked / peaks):.1f} times"
 
 
 def compare(case: str, count: int, detectors: str, target: float | None) -> None:

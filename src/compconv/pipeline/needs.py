@@ -17,11 +17,12 @@ from compconv.pipeline.sizes import (
     disk_mb,
     memory_mb,
     sizes_of,
+    usual_kernel_mb,
 )
 
 MOST_THREADS = 8
-# What a kernel is taken to fill, and how many modes are expected, until that is known.
-_KERNEL_MB, _MODES = 0.034, 8
+# How many modes are expected, until that is known.
+_MODES = 8
 
 
 class Needs:
@@ -45,7 +46,7 @@ class Needs:
         n_files, file_bytes = self.plan.kernel_file_sizes(key)
         count = getattr(run.kernels, "count", None) or max(1, n_files)
         kernel_mb, modes = (
-            file_bytes / 1e6 or _KERNEL_MB * count,
+            file_bytes / 1e6 or usual_kernel_mb(run) * count,
             run.basis.modes or modes_if_unknown,
         )
         if (stored := Path("results", planned.owner, "work", "kernels.h5")).is_file():

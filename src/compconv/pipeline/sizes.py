@@ -67,11 +67,21 @@ def data_sizes(run: Run) -> dict[str, float]:
     }
 
 
+def usual_kernel_mb(run: Run) -> float:
+    """Of one kernel that is yet to be drawn."""
+    if (lmax := run.data.lmax) is None or run.data.pixels:
+        return 8e-6 * (run.kernels.stamp_pixels or 65) ** 2
+    window_mb = 8e-6 * (lmax + 1) * (3 if run.data.polarisation else 1)
+    return window_mb * (14 if run.scan else 1)  # about seven complex orders
+
+
 def memory_mb(rule: str, sizes: Sizes, run: Run | None) -> float:
     """Fitted to measured peaks, which each job's log reports."""
     held_kernels = (sizes.kernels if sizes.kernels < 537 else 0) + sizes.n_kernels * 4e-4
     # Blocks, modes and coefficients. Stamps that the data weights take FFTs, and more modes.
     basis = held_kernels + min(100, 10 + 2 * sizes.kernels) + sizes.n_kernels * 2.5e-3
+    if run and run.scan:  # a copy in spin components, and complex coefficients for each order
+        basis += held_kernels + sizes.n_kernels * 8e-3
     signal = sizes.data + sizes.fft_space if run and run.basis.weighs_by_data else 0
     modes = sizes.n_modes * sizes.output
     convolution = sizes.data + sizes.workspace + sizes.output
