@@ -1,4 +1,4 @@
-"""10,000 and 100,000 kernels, through the stages whose work grows with them. Takes 10 minutes."""
+"""10,000 and 100,000 kernels, through the stages whose work grows with them. Takes 8 minutes."""
 
 import tempfile
 from pathlib import Path
