@@ -79,8 +79,9 @@ def memory_mb(rule: str, sizes: Sizes, run: Run | None) -> float:
     """Fitted to measured peaks, which each job's log reports."""
     held_kernels = (sizes.kernels if sizes.kernels < 537 else 0) + sizes.n_kernels * 4e-4
     # Blocks, modes and coefficients. Stamps that the data weights take FFTs, and more modes.
+    working_mb = 100 if sizes.fft_space or (run and run.scan) else 40
     each_mb = 6e-3 if sizes.fft_space else 2e-3
-    basis = held_kernels + min(100, 10 + 2 * sizes.kernels) + sizes.n_kernels * each_mb
+    basis = held_kernels + min(working_mb, 10 + 2 * sizes.kernels) + sizes.n_kernels * each_mb
     if run and run.scan:  # a copy in spin components
         basis += held_kernels
     signal = sizes.data + sizes.fft_space if run and run.basis.weighs_by_data else 0
