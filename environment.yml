@@ -16,6 +16,7 @@ dependencies:
       - numpy==2.4.6
       - pandas==3.1.2
       - pydantic==2.14.4
+      - pygments==2.21.0
       - pytest==9.2.0
       - pytest-xdist==3.9.0
       - pyyaml==6.0.5
