@@ -7,7 +7,7 @@ import compconv as cc
 from benchmarks import peers, timing
 from compconv.domains.pointing import built_in_scan
 from compconv.domains.scan import DEFAULT_ACCURACY
-from compconv.kernels.scan import alm_size
+from compconv.formats.alm_order import alm_size
 
 LMAX, MMAX, SAMPLE = 1536, 4, 3
 model = cc.model_kernels("keck", domain="scan", lmax=LMAX).values

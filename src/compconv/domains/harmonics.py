@@ -9,15 +9,11 @@ import numpy as np
 
 from compconv.arrays import Array, complex_dtype, real_dtype, squared_magnitude
 from compconv.errors import InputError
-from compconv.kernels.scan import alm_size, orders, resized
+from compconv.formats.alm_order import alm_size, lmax_of, orders, resized
 from compconv.limits import MAX_LMAX, MAX_NSIDE, check_limit
 from compconv.threads import thread_count
 
 COMPONENTS = ("TT", "EE", "BB")
-
-
-def lmax_of(size: int) -> int:
-    return (math.isqrt(8 * size + 1) - 3) // 2
 
 
 def checked_nside(nside: Any) -> int:

@@ -14,7 +14,8 @@ from compconv.domains import harmonics, planes
 from compconv.domains.base import Layout, refuse_options
 from compconv.domains.sphere import Sphere, spectra_of_signal, split_parts
 from compconv.errors import InputError
-from compconv.kernels.scan import ScanKernels, from_spins, orders, resized
+from compconv.formats.alm_order import orders, resized
+from compconv.kernels.scan import ScanKernels, from_spins
 from compconv.kernels.sets import KernelLayout, Kernels
 from compconv.threads import thread_count
 

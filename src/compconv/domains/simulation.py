@@ -6,7 +6,7 @@ import numpy as np
 
 from compconv.arrays import Array
 from compconv.domains import fourier
-from compconv.kernels.scan import alm_size, orders
+from compconv.formats.alm_order import alm_size, orders
 
 
 def _colour(white: Array, spectra: Array) -> Array:

@@ -19,6 +19,7 @@ from compconv.domains.base import (
     refuse_options,
 )
 from compconv.errors import InputError, warn
+from compconv.formats.alm_order import lmax_of
 from compconv.kernels.sets import KernelLayout, Kernels, SphereKernels
 from compconv.kernels.windows import NEGLIGIBLE, least_lmax_of_map
 from compconv.limits import MAX_LMAX, check_limit
@@ -66,7 +67,7 @@ class Sphere(Domain):
             alm = harmonics.analysis(np.atleast_2d(maps), lmax, iterations)
         nside = harmonics.checked_nside(nside)
         shape = (12 * nside**2,) if len(alm) == 1 else (3, 12 * nside**2)
-        facts = {"nside": nside, "lmax": harmonics.lmax_of(alm.shape[1])}
+        facts = {"nside": nside, "lmax": lmax_of(alm.shape[1])}
         return cls(alm, Layout(cls.name, shape, real_dtype(alm.dtype), facts, missing))
 
     @classmethod

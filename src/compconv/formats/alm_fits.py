@@ -7,6 +7,7 @@ import numpy as np
 
 from compconv.arrays import Array
 from compconv.errors import file_error
+from compconv.formats.alm_order import alm_size
 from compconv.formats.fits_input import column_values, is_table
 from compconv.limits import MAX_ARRAY_BYTES, MAX_LMAX
 
@@ -36,7 +37,7 @@ def read_alm(path: Path, hdus: list[Any]) -> tuple[Array, int, int]:
     """The coefficients as (components, size) in healpy's order, with their lmax and mmax."""
     indices = [degrees_and_orders(path, hdu) for hdu in hdus]
     lmax, mmax = (max(int(pair[which].max()) for pair in indices) for which in (0, 1))
-    size = (mmax + 1) * (2 * lmax + 2 - mmax) // 2
+    size = alm_size(lmax, mmax)
     if size > 2**20 + 100 * len(indices[0][0]) or 16 * size > MAX_ARRAY_BYTES:
         raise file_error(path, f"reaches l = {lmax} with too few coefficients. Write it again.")
     single = column_values(hdus[0], 1).dtype.itemsize == 4

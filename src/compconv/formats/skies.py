@@ -13,6 +13,7 @@ from compconv.arrays import Array, numeric_array
 from compconv.config.data import DataConfig
 from compconv.errors import file_error, warn
 from compconv.formats import alm_fits
+from compconv.formats.alm_order import alm_size, lmax_of
 from compconv.formats.array_files import read_array_file
 from compconv.formats.files import file_format
 from compconv.formats.fits_input import (
@@ -156,7 +157,7 @@ def _alm_file(path: Path, hdus: list[Any]) -> SkyFile:
             chosen = alm_fits.alm_hdus(opened)[: 3 if polarised else 1]
             alm, lmax, _ = alm_fits.read_alm(path, chosen)
         # In healpy's order, the m that a file leaves out all come last.
-        return np.pad(alm, [(0, 0), (0, (lmax + 1) * (lmax + 2) // 2 - alm.shape[1])])
+        return np.pad(alm, [(0, 0), (0, alm_size(lmax, lmax) - alm.shape[1])])
 
     return SkyFile(
         "sphere", load, len(hdus) >= 3, lmax=int(ell.max()),
@@ -230,5 +231,5 @@ def _bare_array(path: Path, kind: str, options: DataConfig) -> SkyFile:
 
     if like_map:
         return SkyFile("sphere", load, shape[:-1] == (3,), nside=nside, double_precision=double)
-    lmax = (math.isqrt(8 * shape[-1] + 1) - 3) // 2
+    lmax = lmax_of(shape[-1])
     return SkyFile("sphere", load, shape[:-1] == (3,), lmax=lmax, double_precision=double)

@@ -11,9 +11,9 @@ import ducc0
 import numpy as np
 
 from compconv.arrays import Array, LazyRows, Rows
+from compconv.formats.alm_order import alm_size, orders
 from compconv.formats.beam_records import FarField
 from compconv.kernels.gaussians import GaussianBeams
-from compconv.kernels.scan import alm_size, orders
 from compconv.kernels.stamps import pixel_offsets
 from compconv.threads import thread_count
 

@@ -5,12 +5,13 @@ import numpy as np
 from compconv.arrays import Array, LazyRows, Rows, row_slices
 from compconv.config.kernels import KernelFiles, KernelSource
 from compconv.errors import InputError, file_error
+from compconv.formats.alm_order import band_limits, resized
 from compconv.formats.beam_records import FarField, Harmonics, Profiles, Stamps, Windows
 from compconv.kernels import harmonic_beams, stamps, windows
 from compconv.kernels.gaussians import GaussianBeams
 from compconv.kernels.pieces import Beams, stacked, with_components
 from compconv.kernels.sampling import Sampling
-from compconv.kernels.scan import ScanKernels, band_limits, resized
+from compconv.kernels.scan import ScanKernels
 from compconv.kernels.sets import Kernels
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import BaseModel
 
 PACKAGE = Path(__file__).parents[1]
-_COMMON = ("arrays.py", "pipeline/work_files.py", "store/hdf5.py")
+_COMMON = ("arrays.py", "formats/alm_order.py", "pipeline/work_files.py", "store/hdf5.py")
 _INPUT = (*_COMMON, "formats", "data", "pipeline/inputs.py")
 _BASIS = (*_COMMON, "api.py", "basis", "domains", "pipeline/basis.py")
 _OUTPUT = (*_COMMON, "domains", "store", "formats/fits_output.py", "pipeline/observing.py")
